@@ -1,1 +1,3 @@
 //! Runs a cluster from a seed.
+
+pub mod check;
