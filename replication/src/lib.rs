@@ -1,1 +1,9 @@
-//! Quorate's replication.
+//! Quorate's replication: identities, the protocols, and the nodes and clients that run them.
+//!
+//! Use it through the `quorate` crate. The hidden modules are public only so that the simulator
+//! and the tests can drive them, and may change in any release.
+
+#[doc(hidden)]
+pub mod codec;
+#[doc(hidden)]
+pub mod ids;
