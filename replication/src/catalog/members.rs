@@ -1,0 +1,297 @@
+//! Who the members are, and how they come and go.
+//!
+//! A member votes only between joining and leaving. One that was added but never started cannot
+//! stall the vote, and one that is leaving still serves its data until that has moved.
+
+use std::sync::Arc;
+
+use quorate_engine::{Error, ErrorKind, Result};
+use serde::{Deserialize, Serialize};
+
+use super::{Catalog, DEFAULT_KEYSPACE};
+use crate::identity::{PublicKey, check_name};
+use crate::ids::{KeyspaceId, NodeId, Weight};
+
+pub const MAX_MEMBERS: usize = 64;
+/// What a new member weighs. It is more than 1 so that part of it can be transferred.
+pub const FULL_WEIGHT: Weight = Weight(100);
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Member {
+    pub name: String,
+    /// Where others reach it, as `host:port`.
+    pub address: String,
+    pub key: PublicKey,
+    /// Zero unless it is active.
+    pub weight: Weight,
+    pub standing: Standing,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Standing {
+    /// Not yet heard from. It will have this weight.
+    Joining(Weight),
+    Active,
+    Leaving,
+}
+
+impl Member {
+    /// An active member of full weight.
+    pub fn new(name: &str, address: &str, key: PublicKey) -> Self {
+        let (name, address) = (name.to_owned(), address.to_owned());
+        Self { name, address, key, weight: FULL_WEIGHT, standing: Standing::Active }
+    }
+
+    fn joining(name: &str, address: &str, key: PublicKey, weight: Weight) -> Self {
+        let standing = Standing::Joining(weight);
+        Self { weight: Weight(0), standing, ..Self::new(name, address, key) }
+    }
+}
+
+/// Checks the form `host:port`. The host is looked up only when someone connects.
+pub fn check_address(address: &str) -> Result<()> {
+    let is_host = |host: &str| match host.strip_prefix('[').and_then(|host| host.strip_suffix(']')) {
+        Some(inside) => inside.parse::<std::net::Ipv6Addr>().is_ok(),
+        None => {
+            let plain = |byte: u8| byte.is_ascii_alphanumeric() || b".-_".contains(&byte);
+            (1..=253).contains(&host.len()) && host.bytes().all(plain)
+        }
+    };
+    match address.rsplit_once(':') {
+        Some((host, port)) if is_host(host) && port.parse::<u16>().is_ok_and(|port| port > 0) => Ok(()),
+        _ => Err(Error::invalid(format!(
+            "{address:?} is not an address: write a host and a port, as in db1.example.com:7400, \
+             192.0.2.1:7400 or [2001:db8::1]:7400"
+        ))),
+    }
+}
+
+impl Catalog {
+    pub fn member(&self, node: NodeId) -> Result<&Member> {
+        self.members.get(&node).ok_or_else(|| no_member(&self.name_of(node)))
+    }
+
+    /// A member's name, or a former member's.
+    pub fn name_of(&self, node: NodeId) -> String {
+        let member = self.members.get(&node).or_else(|| self.former.get(&node));
+        member.map_or_else(|| format!("#{node}"), |member| member.name.clone())
+    }
+
+    /// While a member is being replaced, its name means the new one.
+    pub fn member_named(&self, name: &str) -> Result<NodeId> {
+        let newest = self.members.iter().rev().find(|(_, member)| member.name == name);
+        newest.map(|(&id, _)| id).ok_or_else(|| no_member(name))
+    }
+
+    pub fn members_named(&self, names: &[impl AsRef<str>]) -> Result<Vec<NodeId>> {
+        names.iter().map(|name| self.member_named(name.as_ref())).collect()
+    }
+
+    /// The members that have weight.
+    pub fn voters(&self) -> impl Iterator<Item = (NodeId, &Member)> {
+        let members = self.members.iter().map(|(&id, member)| (id, member));
+        members.filter(|(_, member)| member.weight > Weight(0))
+    }
+
+    /// How many lying members a node guards against unless its operator chose otherwise.
+    pub fn default_tolerance(&self) -> usize {
+        self.voters().count().saturating_sub(1) / 3
+    }
+
+    pub(super) fn active_members(&self) -> Vec<NodeId> {
+        self.members_where(|standing| standing == Standing::Active)
+    }
+
+    pub(super) fn staying_members(&self) -> Vec<NodeId> {
+        self.members_where(|standing| standing != Standing::Leaving)
+    }
+
+    fn members_where(&self, test: impl Fn(Standing) -> bool) -> Vec<NodeId> {
+        let members = self.members.iter().filter(|(_, member)| test(member.standing));
+        members.map(|(&id, _)| id).collect()
+    }
+
+    fn member_mut(&mut self, node: NodeId) -> Result<&mut Member> {
+        let missing = no_member(&self.name_of(node));
+        self.members.get_mut(&node).ok_or(missing)
+    }
+
+    pub(super) fn enrol(&mut self, member: Member) -> Result<NodeId> {
+        check_name("member", &member.name)?;
+        self.check_vacant(&member.address)?;
+        let staying = self.staying_members();
+        if staying.len() == MAX_MEMBERS {
+            let message = format!("a cluster can have at most {MAX_MEMBERS} members");
+            return Err(Error::new(ErrorKind::TooLarge, message));
+        }
+        if staying.iter().any(|node| self.members[node].name == member.name) {
+            return Err(Error::invalid(format!("there is a member {} already", member.name)));
+        }
+        if self.members.values().chain(self.former.values()).any(|other| other.key == member.key) {
+            return Err(Error::invalid("a new member needs a key that no member has had"));
+        }
+        let node = NodeId((self.members.len() + self.former.len()) as u32).next();
+        self.members.insert(node, member);
+        Ok(node)
+    }
+
+    /// A member that is leaving may share its address with the one that takes its place.
+    fn check_vacant(&self, address: &str) -> Result<()> {
+        check_address(address)?;
+        let mut staying = self.members.values().filter(|member| member.standing != Standing::Leaving);
+        match staying.find(|member| member.address == address) {
+            Some(member) => Err(Error::invalid(format!("{address} is the address of {}", member.name))),
+            None => Ok(()),
+        }
+    }
+
+    pub(super) fn add_member(&mut self, name: &str, address: &str, key: PublicKey) -> Result<()> {
+        self.enrol(Member::joining(name, address, key, FULL_WEIGHT))?;
+        self.check_voting_keyspaces()
+    }
+
+    pub(super) fn join(&mut self, node: NodeId) -> Result<()> {
+        let member = self.member_mut(node)?;
+        let Standing::Joining(weight) = member.standing else {
+            return Err(Error::invalid(format!("{} is not joining", member.name)));
+        };
+        (member.weight, member.standing) = (weight, Standing::Active);
+        let default = Arc::clone(self.keyspace_named(DEFAULT_KEYSPACE)?);
+        if default.pinned || default.destination().contains(&node) {
+            return Ok(());
+        }
+        self.redirect(default.id, &[default.destination(), &[node]].concat())
+    }
+
+    /// `node` may have been evicted already, leaving a gap in the keyspaces that could not shrink.
+    pub(super) fn replace_member(
+        &mut self,
+        node: NodeId,
+        address: &str,
+        key: PublicKey,
+        stolen: bool,
+    ) -> Result<()> {
+        let weight = if self.former.contains_key(&node) { FULL_WEIGHT } else { self.start_leaving(node)? };
+        let name = self.name_of(node);
+        let successor = self.enrol(Member::joining(&name, address, key, weight))?;
+        self.mark_shares_exposed(node, &format!("{name} was replaced"));
+        for id in self.bound_for(node) {
+            let substitute = |&host: &NodeId| if host == node { successor } else { host };
+            let nodes: Vec<_> = self.keyspaces[&id].destination().iter().map(substitute).collect();
+            self.redirect(id, &nodes)?;
+        }
+        if stolen {
+            self.retire(node);
+        }
+        Ok(())
+    }
+
+    pub(super) fn remove_member(&mut self, node: NodeId) -> Result<()> {
+        self.start_leaving(node)?;
+        let name = self.name_of(node);
+        self.mark_shares_exposed(node, &format!("{name} was removed"));
+        for id in self.bound_for(node) {
+            let entry = &self.keyspaces[&id];
+            if entry.pinned {
+                return Err(Error::invalid(format!(
+                    "keyspace {0} was placed on {name}; first use `quorate keyspace move {0}`, or \
+                     else replace the member",
+                    entry.name
+                )));
+            }
+            self.withdraw(id, node)?;
+        }
+        self.check_voting_keyspaces()
+    }
+
+    pub(super) fn evict_member(&mut self, node: NodeId) -> Result<()> {
+        let reason = format!("{} was evicted", self.member(node)?.name);
+        self.mark_shares_exposed(node, &reason);
+        self.retire(node);
+        for id in self.bound_for(node) {
+            // A keyspace that cannot do with fewer nodes keeps the gap, and `status` reports it.
+            if !self.keyspaces[&id].pinned {
+                self.withdraw(id, node).ok();
+            }
+        }
+        Ok(())
+    }
+
+    pub(super) fn transfer(&mut self, from: NodeId, to: NodeId, weight: Weight) -> Result<()> {
+        if from == to || weight == Weight(0) {
+            return Err(Error::invalid("a transfer needs two members and a weight above zero"));
+        }
+        for node in [from, to] {
+            let member = self.member(node)?;
+            if member.standing != Standing::Active {
+                return Err(Error::invalid(format!("{} is joining or leaving", member.name)));
+            }
+        }
+        let giver = self.member_mut(from)?;
+        giver.weight.0 = giver.weight.0.checked_sub(weight.0).ok_or_else(|| {
+            Error::invalid(format!("{} has a weight of only {}", giver.name, giver.weight))
+        })?;
+        self.member_mut(to)?.weight.0 += weight.0;
+        Ok(())
+    }
+
+    pub(super) fn set_address(&mut self, node: NodeId, address: &str) -> Result<()> {
+        self.check_vacant(address)?;
+        address.clone_into(&mut self.member_mut(node)?.address);
+        Ok(())
+    }
+
+    /// Lets go of the leaving members that no keyspace needs any more.
+    pub(super) fn release_leavers(&mut self) {
+        for node in self.members_where(|standing| standing == Standing::Leaving) {
+            if self.keyspaces_where(|entry| !entry.is_voting() && entry.involves(node)).is_empty() {
+                self.retire(node);
+            }
+        }
+    }
+
+    /// Returns the weight that it gives up.
+    fn start_leaving(&mut self, node: NodeId) -> Result<Weight> {
+        let member = self.member_mut(node)?;
+        let weight = match member.standing {
+            Standing::Joining(weight) => weight,
+            Standing::Active => member.weight,
+            Standing::Leaving => {
+                return Err(Error::invalid(format!("{} is leaving already", member.name)));
+            }
+        };
+        (member.weight, member.standing) = (Weight(0), Standing::Leaving);
+        Ok(weight)
+    }
+
+    fn retire(&mut self, node: NodeId) {
+        if let Some(member) = self.members.remove(&node) {
+            self.former.insert(node, member);
+        }
+    }
+
+    /// The keyspaces that must move if `node` is to go.
+    fn bound_for(&self, node: NodeId) -> Vec<KeyspaceId> {
+        self.keyspaces_where(|entry| !entry.is_voting() && entry.destination().contains(&node))
+    }
+
+    fn withdraw(&mut self, id: KeyspaceId, node: NodeId) -> Result<()> {
+        let mut nodes = self.keyspaces[&id].destination().to_vec();
+        nodes.retain(|&host| host != node);
+        self.redirect(id, &nodes)
+    }
+
+    /// The disk of a member that has gone still holds its shares.
+    fn mark_shares_exposed(&mut self, node: NodeId, reason: &str) {
+        for entry in self.keyspaces.values_mut() {
+            if entry.is_secret() && entry.involves(node) {
+                Arc::make_mut(entry).keys.mark_due(reason.to_owned());
+            }
+        }
+    }
+}
+
+fn no_member(name: &str) -> Error {
+    let message = format!("the cluster has no member {name}; `quorate status` lists its members");
+    Error::new(ErrorKind::NotFound, message)
+}

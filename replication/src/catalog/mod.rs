@@ -1,0 +1,160 @@
+//! What the cluster has agreed on: members and weights, keyspaces and policies, and revocations.
+//!
+//! A [`Catalog`] is plain data, and each change is a pure function from one to the next, so nodes
+//! that commit the same [`Proposal`]s in the same order hold the same bytes. A client trusts the
+//! catalog in its credential file, and later ones only by a [`Proof`].
+
+mod change;
+mod keys;
+mod keyspaces;
+mod members;
+mod proof;
+mod proposal;
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+use quorate_engine::{Error, ErrorKind, Result};
+use serde::{Deserialize, Serialize};
+
+pub use change::Change;
+pub use keys::*;
+pub use keyspaces::{DEFAULT_KEYSPACE, KeyspaceEntry, MAX_KEYSPACES, Move};
+pub use members::{FULL_WEIGHT, MAX_MEMBERS, Member, Standing, check_address};
+pub use proof::{Attestation, Proof};
+pub use proposal::{Outcome, Proposal};
+
+use crate::codec::encode;
+use crate::identity::{Principal, PublicKey, Right, Role};
+use crate::ids::{Digest, Epoch, KeyspaceId, NodeId, Time};
+use crate::policy::Policy;
+
+/// A request to the catalog service.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Request {
+    /// Answered by a [`Proof`] of what came after this epoch.
+    Since(Epoch),
+    /// Answered by `()` once it is up for a vote. A later catalog shows how it fared.
+    Propose(Proposal),
+}
+
+/// When members vote.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Style {
+    /// After a majority has agreed on an order, so that a crash never splits a vote.
+    #[default]
+    Connected,
+    /// At once, so that no majority need ever be online together.
+    Epidemic,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Catalog {
+    pub cluster: Digest,
+    pub epoch: Epoch,
+    pub style: Style,
+    pub members: BTreeMap<NodeId, Member>,
+    /// Those that were members. Their numbers and keys are never used again.
+    pub former: BTreeMap<NodeId, Member>,
+    pub keyspaces: BTreeMap<KeyspaceId, Arc<KeyspaceEntry>>,
+    /// The names of the clients and delegates whose certificates no longer count.
+    pub revoked: BTreeSet<String>,
+    next_keyspace: KeyspaceId,
+    /// The proposal that made each of the last few epochs.
+    recent: BTreeMap<Epoch, Digest>,
+}
+
+impl Catalog {
+    /// A cluster's first catalog. Members are numbered from 1, and all hold the keyspace `default`.
+    pub fn genesis(
+        cluster: Digest,
+        style: Style,
+        members: impl IntoIterator<Item = Member>,
+    ) -> Result<Self> {
+        let mut catalog = Self {
+            cluster,
+            epoch: Epoch(1),
+            style,
+            members: BTreeMap::new(),
+            former: BTreeMap::new(),
+            keyspaces: BTreeMap::new(),
+            revoked: BTreeSet::new(),
+            next_keyspace: KeyspaceId(1),
+            recent: BTreeMap::new(),
+        };
+        for member in members {
+            catalog.enrol(member)?;
+        }
+        if catalog.voters().next().is_none() {
+            return Err(Error::invalid("a cluster needs at least one node"));
+        }
+        catalog.create_keyspace(DEFAULT_KEYSPACE, &Policy::quorum())?;
+        Ok(catalog)
+    }
+
+    pub fn digest(&self) -> Digest {
+        Digest::of_parts("catalog", &[&encode(self)])
+    }
+
+    /// Whether the holder of a verified certificate may speak to the cluster at all.
+    pub fn admits(&self, principal: &Principal, now: Time) -> Result<()> {
+        self.check_standing(principal)?;
+        principal.check_time(now)
+    }
+
+    /// The part of [`admits`](Self::admits) that needs no clock.
+    ///
+    /// A node stands or falls by its key, whoever signed its certificate: revoking an
+    /// administrator must not take down the members that it once added.
+    pub fn check_standing(&self, principal: &Principal) -> Result<()> {
+        let name = &principal.name;
+        let reason = match principal.role {
+            Role::Node if self.member_with_key(&principal.key).is_some() => return Ok(()),
+            Role::Node if self.former.values().any(|member| member.key == principal.key) => {
+                format!("node {name} has been removed from the cluster")
+            }
+            // The other side may know of a change that has yet to arrive here.
+            Role::Node => {
+                let message = format!("node {name} is not known to be a member");
+                return Err(Error::new(ErrorKind::Unavailable, message));
+            }
+            Role::Client => match principal.lineage.iter().find(|name| self.revoked.contains(*name)) {
+                None => return Ok(()),
+                Some(revoked) if revoked == name => format!("the certificate of {name} is revoked"),
+                Some(issuer) => {
+                    format!("the certificate of {name} comes from {issuer}, which is revoked")
+                }
+            },
+        };
+        Err(Error::new(ErrorKind::NotPermitted, reason))
+    }
+
+    /// Checks standing and the right, but not the time.
+    pub fn authorize(&self, principal: &Principal, right: Right, keyspace: &str) -> Result<()> {
+        self.check_standing(principal)?;
+        if principal.may(right, keyspace) {
+            return Ok(());
+        }
+        Err(lacks(principal, right, keyspace))
+    }
+
+    /// Checks that the principal may change members and revoke certificates.
+    pub fn authorize_administrator(&self, principal: &Principal) -> Result<()> {
+        self.check_standing(principal)?;
+        if principal.may_everywhere(Right::Admin) {
+            return Ok(());
+        }
+        Err(lacks(principal, Right::Admin, "*"))
+    }
+
+    pub fn member_with_key(&self, key: &PublicKey) -> Option<NodeId> {
+        let mut members = self.members.iter();
+        members.find_map(|(&id, member)| (member.key == *key).then_some(id))
+    }
+}
+
+fn lacks(principal: &Principal, right: Right, keyspace: &str) -> Error {
+    let name = &principal.name;
+    let message = format!("the certificate of {name} lacks the right {right}:{keyspace}");
+    Error::new(ErrorKind::NotPermitted, message)
+}
