@@ -12,23 +12,58 @@ use crate::policy::Policy;
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Change {
-    CreateKeyspace { name: String, policy: Policy },
-    DropKeyspace { keyspace: KeyspaceId },
+    CreateKeyspace {
+        name: String,
+        policy: Policy,
+    },
+    DropKeyspace {
+        keyspace: KeyspaceId,
+    },
     /// Starts a move, or redirects one. Naming the present nodes calls it off.
-    MoveKeyspace { keyspace: KeyspaceId, nodes: Vec<NodeId> },
-    Keys { keyspace: KeyspaceId, change: KeyChange },
-    AddMember { name: String, address: String, key: PublicKey },
+    MoveKeyspace {
+        keyspace: KeyspaceId,
+        nodes: Vec<NodeId>,
+    },
+    Keys {
+        keyspace: KeyspaceId,
+        change: KeyChange,
+    },
+    AddMember {
+        name: String,
+        address: String,
+        key: PublicKey,
+    },
     /// A `stolen` member is cut off at once. Any other serves its data until that has moved.
-    ReplaceMember { node: NodeId, address: String, key: PublicKey, stolen: bool },
-    RemoveMember { node: NodeId },
-    TransferWeight { from: NodeId, to: NodeId, weight: Weight },
-    SetAddress { node: NodeId, address: String },
+    ReplaceMember {
+        node: NodeId,
+        address: String,
+        key: PublicKey,
+        stolen: bool,
+    },
+    RemoveMember {
+        node: NodeId,
+    },
+    TransferWeight {
+        from: NodeId,
+        to: NodeId,
+        weight: Weight,
+    },
+    SetAddress {
+        node: NodeId,
+        address: String,
+    },
     /// `rights` are what the name could do, if known. They tell which keys it may have seen.
-    Revoke { name: String, rights: Option<Rights> },
+    Revoke {
+        name: String,
+        rights: Option<Rights>,
+    },
     /// From a new node: it is running, and can take up its vote.
     Joined,
     /// From a node that holds its part of the move that began in epoch `since`.
-    CaughtUp { keyspace: KeyspaceId, since: Epoch },
+    CaughtUp {
+        keyspace: KeyspaceId,
+        since: Epoch,
+    },
 }
 
 impl Change {
@@ -49,9 +84,12 @@ impl Catalog {
             Change::MoveKeyspace { keyspace, nodes } => next.move_keyspace(*keyspace, nodes),
             Change::Keys { keyspace, change } => next.edit(*keyspace)?.keys.apply(change),
             Change::AddMember { name, address, key } => next.add_member(name, address, *key),
-            Change::ReplaceMember { node, address, key, stolen } => {
-                next.replace_member(*node, address, *key, *stolen)
-            }
+            Change::ReplaceMember {
+                node,
+                address,
+                key,
+                stolen,
+            } => next.replace_member(*node, address, *key, *stolen),
             Change::RemoveMember { node } => next.remove_member(*node),
             Change::TransferWeight { from, to, weight } => next.transfer(*from, *to, *weight),
             Change::SetAddress { node, address } => next.set_address(*node, address),
@@ -73,7 +111,10 @@ impl Catalog {
     }
 
     fn successor(&self) -> Self {
-        Self { epoch: self.epoch.next(), ..self.clone() }
+        Self {
+            epoch: self.epoch.next(),
+            ..self.clone()
+        }
     }
 
     /// What follows from any change.
@@ -108,9 +149,13 @@ impl Catalog {
 
     fn reporter(&self, author: &Principal) -> Result<NodeId> {
         let node = self.member_with_key(&author.key);
-        node.filter(|_| author.may_everywhere(Right::Store)).ok_or_else(|| {
-            Error::new(ErrorKind::NotPermitted, "only a member can report its own progress")
-        })
+        node.filter(|_| author.may_everywhere(Right::Store))
+            .ok_or_else(|| {
+                Error::new(
+                    ErrorKind::NotPermitted,
+                    "only a member can report its own progress",
+                )
+            })
     }
 
     fn revoke(&mut self, name: &str, rights: Option<&Rights>, author: &Principal) -> Result<()> {
@@ -126,11 +171,17 @@ impl Catalog {
         }
         let could_read = |keyspace: &str| {
             let with_key = [Right::Read, Right::Write, Right::Admin];
-            rights.is_none_or(|rights| with_key.iter().any(|&right| rights.allow(right, Some(keyspace))))
+            rights.is_none_or(|rights| {
+                with_key
+                    .iter()
+                    .any(|&right| rights.allow(right, Some(keyspace)))
+            })
         };
         for entry in self.keyspaces.values_mut() {
             if entry.is_secret() && could_read(&entry.name) {
-                Arc::make_mut(entry).keys.mark_due(format!("{name} was revoked"));
+                Arc::make_mut(entry)
+                    .keys
+                    .mark_due(format!("{name} was revoked"));
             }
         }
         Ok(())

@@ -50,7 +50,10 @@ impl KeyspaceEntry {
 
     /// The present nodes, then any others that it is moving to.
     pub fn all_nodes(&self) -> Vec<NodeId> {
-        let arriving = self.destination().iter().filter(|node| !self.nodes.contains(node));
+        let arriving = self
+            .destination()
+            .iter()
+            .filter(|node| !self.nodes.contains(node));
         self.nodes.iter().chain(arriving).copied().collect()
     }
 
@@ -75,14 +78,16 @@ impl KeyspaceEntry {
     fn seat_key_holders(&mut self) {
         if self.is_secret() {
             let nodes = self.all_nodes();
-            self.keys.seat(&nodes);
+            self.keys.seat(nodes);
         }
     }
 
     fn policy_for(&self, nodes: usize) -> Result<CheckedPolicy> {
         self.policy.for_nodes(nodes).map_err(|error| {
             let name = &self.name;
-            Error::invalid(format!("keyspace {name} cannot be kept on {nodes} nodes: {error}"))
+            Error::invalid(format!(
+                "keyspace {name} cannot be kept on {nodes} nodes: {error}"
+            ))
         })
     }
 }
@@ -93,10 +98,16 @@ impl Catalog {
     }
 
     pub fn keyspace_named(&self, name: &str) -> Result<&Arc<KeyspaceEntry>> {
-        self.keyspaces.values().find(|entry| entry.name == name).ok_or_else(|| {
-            let advice = "`quorate keyspace list` shows those that it has";
-            Error::new(ErrorKind::NotFound, format!("the cluster has no keyspace {name:?}; {advice}"))
-        })
+        self.keyspaces
+            .values()
+            .find(|entry| entry.name == name)
+            .ok_or_else(|| {
+                let advice = "`quorate keyspace list` shows those that it has";
+                Error::new(
+                    ErrorKind::NotFound,
+                    format!("the cluster has no keyspace {name:?}; {advice}"),
+                )
+            })
     }
 
     /// Opens an entry for a change that its users must learn of.
@@ -165,7 +176,10 @@ impl Catalog {
                 return Err(Error::invalid(format!("{} is named twice", member.name)));
             }
             if member.standing == Standing::Leaving {
-                return Err(Error::invalid(format!("{} is leaving the cluster", member.name)));
+                return Err(Error::invalid(format!(
+                    "{} is leaving the cluster",
+                    member.name
+                )));
             }
         }
         Ok(())
@@ -180,7 +194,12 @@ impl Catalog {
             entry.moving_to = None;
         } else if nodes != entry.destination() {
             let policy = entry.policy_for(nodes.len())?;
-            entry.moving_to = Some(Move { nodes, policy, since, caught_up: BTreeSet::new() });
+            entry.moving_to = Some(Move {
+                nodes,
+                policy,
+                since,
+                caught_up: BTreeSet::new(),
+            });
         }
         entry.seat_key_holders();
         Ok(())
@@ -189,11 +208,18 @@ impl Catalog {
     pub(super) fn catch_up(&mut self, id: KeyspaceId, since: Epoch, node: NodeId) -> Result<()> {
         let entry = Arc::make_mut(self.keyspaces.get_mut(&id).ok_or_else(dropped)?);
         let awaited = entry.awaits(node);
-        let Some(to) = entry.moving_to.as_mut().filter(|to| awaited && to.since == since) else {
+        let Some(to) = entry
+            .moving_to
+            .as_mut()
+            .filter(|to| awaited && to.since == since)
+        else {
             return Err(Error::invalid("no move awaits this report"));
         };
         to.caught_up.insert(node);
-        if let Some(to) = entry.moving_to.take_if(|to| to.caught_up.len() == to.nodes.len()) {
+        if let Some(to) = entry
+            .moving_to
+            .take_if(|to| to.caught_up.len() == to.nodes.len())
+        {
             (entry.nodes, entry.policy, entry.changed) = (to.nodes, to.policy, self.epoch);
             entry.seat_key_holders();
         }
@@ -221,7 +247,11 @@ impl Catalog {
     }
 
     pub(super) fn keyspaces_where(&self, test: impl Fn(&KeyspaceEntry) -> bool) -> Vec<KeyspaceId> {
-        self.keyspaces.values().filter(|entry| test(entry)).map(|entry| entry.id).collect()
+        self.keyspaces
+            .values()
+            .filter(|entry| test(entry))
+            .map(|entry| entry.id)
+            .collect()
     }
 }
 
@@ -229,7 +259,11 @@ impl Catalog {
 fn keep_positions(present: &[NodeId], wanted: &[NodeId]) -> Vec<NodeId> {
     let kept = &present[..present.len().min(wanted.len())];
     let mut others = wanted.iter().filter(|node| !kept.contains(node));
-    let place = |position| kept.get(position).filter(|node| wanted.contains(node)).or_else(|| others.next());
+    let place = |position| {
+        kept.get(position)
+            .filter(|node| wanted.contains(node))
+            .or_else(|| others.next())
+    };
     (0..wanted.len()).filter_map(place).copied().collect()
 }
 
@@ -238,5 +272,7 @@ fn dropped() -> Error {
 }
 
 fn on_every_member(name: &str) -> Error {
-    Error::invalid(format!("{name} is a voting keyspace, and those are always on every member"))
+    Error::invalid(format!(
+        "{name} is a voting keyspace, and those are always on every member"
+    ))
 }

@@ -39,18 +39,31 @@ impl Member {
     /// An active member of full weight.
     pub fn new(name: &str, address: &str, key: PublicKey) -> Self {
         let (name, address) = (name.to_owned(), address.to_owned());
-        Self { name, address, key, weight: FULL_WEIGHT, standing: Standing::Active }
+        Self {
+            name,
+            address,
+            key,
+            weight: FULL_WEIGHT,
+            standing: Standing::Active,
+        }
     }
 
     fn joining(name: &str, address: &str, key: PublicKey, weight: Weight) -> Self {
         let standing = Standing::Joining(weight);
-        Self { weight: Weight(0), standing, ..Self::new(name, address, key) }
+        Self {
+            weight: Weight(0),
+            standing,
+            ..Self::new(name, address, key)
+        }
     }
 }
 
 /// Checks the form `host:port`. The host is looked up only when someone connects.
 pub fn check_address(address: &str) -> Result<()> {
-    let is_host = |host: &str| match host.strip_prefix('[').and_then(|host| host.strip_suffix(']')) {
+    let is_host = |host: &str| match host
+        .strip_prefix('[')
+        .and_then(|host| host.strip_suffix(']'))
+    {
         Some(inside) => inside.parse::<std::net::Ipv6Addr>().is_ok(),
         None => {
             let plain = |byte: u8| byte.is_ascii_alphanumeric() || b".-_".contains(&byte);
@@ -58,7 +71,9 @@ pub fn check_address(address: &str) -> Result<()> {
         }
     };
     match address.rsplit_once(':') {
-        Some((host, port)) if is_host(host) && port.parse::<u16>().is_ok_and(|port| port > 0) => Ok(()),
+        Some((host, port)) if is_host(host) && port.parse::<u16>().is_ok_and(|port| port > 0) => {
+            Ok(())
+        }
         _ => Err(Error::invalid(format!(
             "{address:?} is not an address: write a host and a port, as in db1.example.com:7400, \
              192.0.2.1:7400 or [2001:db8::1]:7400"
@@ -68,7 +83,9 @@ pub fn check_address(address: &str) -> Result<()> {
 
 impl Catalog {
     pub fn member(&self, node: NodeId) -> Result<&Member> {
-        self.members.get(&node).ok_or_else(|| no_member(&self.name_of(node)))
+        self.members
+            .get(&node)
+            .ok_or_else(|| no_member(&self.name_of(node)))
     }
 
     /// A member's name, or a former member's.
@@ -79,12 +96,19 @@ impl Catalog {
 
     /// While a member is being replaced, its name means the new one.
     pub fn member_named(&self, name: &str) -> Result<NodeId> {
-        let newest = self.members.iter().rev().find(|(_, member)| member.name == name);
+        let newest = self
+            .members
+            .iter()
+            .rev()
+            .find(|(_, member)| member.name == name);
         newest.map(|(&id, _)| id).ok_or_else(|| no_member(name))
     }
 
     pub fn members_named(&self, names: &[impl AsRef<str>]) -> Result<Vec<NodeId>> {
-        names.iter().map(|name| self.member_named(name.as_ref())).collect()
+        names
+            .iter()
+            .map(|name| self.member_named(name.as_ref()))
+            .collect()
     }
 
     /// The members that have weight.
@@ -107,7 +131,10 @@ impl Catalog {
     }
 
     fn members_where(&self, test: impl Fn(Standing) -> bool) -> Vec<NodeId> {
-        let members = self.members.iter().filter(|(_, member)| test(member.standing));
+        let members = self
+            .members
+            .iter()
+            .filter(|(_, member)| test(member.standing));
         members.map(|(&id, _)| id).collect()
     }
 
@@ -124,11 +151,24 @@ impl Catalog {
             let message = format!("a cluster can have at most {MAX_MEMBERS} members");
             return Err(Error::new(ErrorKind::TooLarge, message));
         }
-        if staying.iter().any(|node| self.members[node].name == member.name) {
-            return Err(Error::invalid(format!("there is a member {} already", member.name)));
+        if staying
+            .iter()
+            .any(|node| self.members[node].name == member.name)
+        {
+            return Err(Error::invalid(format!(
+                "there is a member {} already",
+                member.name
+            )));
         }
-        if self.members.values().chain(self.former.values()).any(|other| other.key == member.key) {
-            return Err(Error::invalid("a new member needs a key that no member has had"));
+        if self
+            .members
+            .values()
+            .chain(self.former.values())
+            .any(|other| other.key == member.key)
+        {
+            return Err(Error::invalid(
+                "a new member needs a key that no member has had",
+            ));
         }
         let node = NodeId((self.members.len() + self.former.len()) as u32).next();
         self.members.insert(node, member);
@@ -138,9 +178,15 @@ impl Catalog {
     /// A member that is leaving may share its address with the one that takes its place.
     fn check_vacant(&self, address: &str) -> Result<()> {
         check_address(address)?;
-        let mut staying = self.members.values().filter(|member| member.standing != Standing::Leaving);
+        let mut staying = self
+            .members
+            .values()
+            .filter(|member| member.standing != Standing::Leaving);
         match staying.find(|member| member.address == address) {
-            Some(member) => Err(Error::invalid(format!("{address} is the address of {}", member.name))),
+            Some(member) => Err(Error::invalid(format!(
+                "{address} is the address of {}",
+                member.name
+            ))),
             None => Ok(()),
         }
     }
@@ -171,13 +217,21 @@ impl Catalog {
         key: PublicKey,
         stolen: bool,
     ) -> Result<()> {
-        let weight = if self.former.contains_key(&node) { FULL_WEIGHT } else { self.start_leaving(node)? };
+        let weight = if self.former.contains_key(&node) {
+            FULL_WEIGHT
+        } else {
+            self.start_leaving(node)?
+        };
         let name = self.name_of(node);
         let successor = self.enrol(Member::joining(&name, address, key, weight))?;
         self.mark_shares_exposed(node, &format!("{name} was replaced"));
         for id in self.bound_for(node) {
             let substitute = |&host: &NodeId| if host == node { successor } else { host };
-            let nodes: Vec<_> = self.keyspaces[&id].destination().iter().map(substitute).collect();
+            let nodes: Vec<_> = self.keyspaces[&id]
+                .destination()
+                .iter()
+                .map(substitute)
+                .collect();
             self.redirect(id, &nodes)?;
         }
         if stolen {
@@ -219,17 +273,25 @@ impl Catalog {
 
     pub(super) fn transfer(&mut self, from: NodeId, to: NodeId, weight: Weight) -> Result<()> {
         if from == to || weight == Weight(0) {
-            return Err(Error::invalid("a transfer needs two members and a weight above zero"));
+            return Err(Error::invalid(
+                "a transfer needs two members and a weight above zero",
+            ));
         }
         for node in [from, to] {
             let member = self.member(node)?;
             if member.standing != Standing::Active {
-                return Err(Error::invalid(format!("{} is joining or leaving", member.name)));
+                return Err(Error::invalid(format!(
+                    "{} is joining or leaving",
+                    member.name
+                )));
             }
         }
         let giver = self.member_mut(from)?;
         giver.weight.0 = giver.weight.0.checked_sub(weight.0).ok_or_else(|| {
-            Error::invalid(format!("{} has a weight of only {}", giver.name, giver.weight))
+            Error::invalid(format!(
+                "{} has a weight of only {}",
+                giver.name, giver.weight
+            ))
         })?;
         self.member_mut(to)?.weight.0 += weight.0;
         Ok(())
@@ -244,7 +306,10 @@ impl Catalog {
     /// Lets go of the leaving members that no keyspace needs any more.
     pub(super) fn release_leavers(&mut self) {
         for node in self.members_where(|standing| standing == Standing::Leaving) {
-            if self.keyspaces_where(|entry| !entry.is_voting() && entry.involves(node)).is_empty() {
+            if self
+                .keyspaces_where(|entry| !entry.is_voting() && entry.involves(node))
+                .is_empty()
+            {
                 self.retire(node);
             }
         }
@@ -257,7 +322,10 @@ impl Catalog {
             Standing::Joining(weight) => weight,
             Standing::Active => member.weight,
             Standing::Leaving => {
-                return Err(Error::invalid(format!("{} is leaving already", member.name)));
+                return Err(Error::invalid(format!(
+                    "{} is leaving already",
+                    member.name
+                )));
             }
         };
         (member.weight, member.standing) = (Weight(0), Standing::Leaving);

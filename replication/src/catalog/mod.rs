@@ -110,7 +110,12 @@ impl Catalog {
         let name = &principal.name;
         let reason = match principal.role {
             Role::Node if self.member_with_key(&principal.key).is_some() => return Ok(()),
-            Role::Node if self.former.values().any(|member| member.key == principal.key) => {
+            Role::Node
+                if self
+                    .former
+                    .values()
+                    .any(|member| member.key == principal.key) =>
+            {
                 format!("node {name} has been removed from the cluster")
             }
             // The other side may know of a change that has yet to arrive here.
@@ -118,7 +123,11 @@ impl Catalog {
                 let message = format!("node {name} is not known to be a member");
                 return Err(Error::new(ErrorKind::Unavailable, message));
             }
-            Role::Client => match principal.lineage.iter().find(|name| self.revoked.contains(*name)) {
+            Role::Client => match principal
+                .lineage
+                .iter()
+                .find(|name| self.revoked.contains(*name))
+            {
                 None => return Ok(()),
                 Some(revoked) if revoked == name => format!("the certificate of {name} is revoked"),
                 Some(issuer) => {

@@ -27,7 +27,11 @@ pub struct Attestation {
 impl Attestation {
     pub fn new(catalog: &Catalog, node: NodeId, key: &SecretKey) -> Self {
         let signature = key.sign(DOMAIN, &catalog.digest().0);
-        Self { epoch: catalog.epoch, node, signature }
+        Self {
+            epoch: catalog.epoch,
+            node,
+            signature,
+        }
     }
 }
 
@@ -45,9 +49,17 @@ impl Catalog {
     /// How many members must attest a later catalog. A tampered node could do anything with a
     /// forged one, so this covers the most cautious keyspace, as far as a majority can.
     pub fn attestations_needed(&self) -> usize {
-        let faulty = self.keyspaces.values().map(|entry| entry.policy.faulty()).max();
+        let faulty = self
+            .keyspaces
+            .values()
+            .map(|entry| entry.policy.faulty())
+            .max();
         let minority = self.voters().count() / 2;
-        faulty.unwrap_or(0).min(minority).max(self.default_tolerance()) + 1
+        faulty
+            .unwrap_or(0)
+            .min(minority)
+            .max(self.default_tolerance())
+            + 1
     }
 
     fn has_same_signers(&self, other: &Self) -> bool {
@@ -70,7 +82,11 @@ impl Attested {
 
     fn is_sound(&self, digest: Digest, node: NodeId, signature: &Signature) -> bool {
         // A member attests its own removal too.
-        let signer = self.catalog.members.get(&node).or_else(|| self.catalog.former.get(&node));
+        let signer = self
+            .catalog
+            .members
+            .get(&node)
+            .or_else(|| self.catalog.former.get(&node));
         signer.is_some_and(|member| member.key.verify(DOMAIN, &digest.0, signature))
     }
 }
@@ -79,19 +95,35 @@ impl Proof {
     /// Adds a catalog that this node has installed. Any later ones were undone, and are dropped.
     pub fn record(&mut self, catalog: &Catalog) {
         self.0.split_off(&catalog.epoch.next());
-        if self.0.get(&catalog.epoch).is_none_or(|known| *known.catalog != *catalog) {
+        if self
+            .0
+            .get(&catalog.epoch)
+            .is_none_or(|known| *known.catalog != *catalog)
+        {
             let catalog = Arc::new(catalog.clone());
-            self.0.insert(catalog.epoch, Attested { catalog, signatures: BTreeMap::new() });
+            self.0.insert(
+                catalog.epoch,
+                Attested {
+                    catalog,
+                    signatures: BTreeMap::new(),
+                },
+            );
         }
     }
 
     /// Adds an attestation. Returns whether it is new, sound, and of a catalog that is kept here.
     pub fn attest(&mut self, attestation: &Attestation) -> bool {
-        let Attestation { epoch, node, signature } = attestation;
+        let Attestation {
+            epoch,
+            node,
+            signature,
+        } = attestation;
         let Some(step) = self.0.get_mut(epoch) else {
             return false;
         };
-        if step.signatures.contains_key(node) || !step.is_sound(step.catalog.digest(), *node, signature) {
+        if step.signatures.contains_key(node)
+            || !step.is_sound(step.catalog.digest(), *node, signature)
+        {
             return false;
         }
         step.signatures.insert(*node, *signature);
@@ -102,7 +134,10 @@ impl Proof {
     /// Once the catalog of `epoch` is convincing, those before it are needed only as stepping stones.
     fn prune(&mut self, epoch: Epoch) {
         let newest = &self.0[&epoch];
-        let signers = newest.signatures.keys().filter(|node| newest.catalog.members.contains_key(node));
+        let signers = newest
+            .signatures
+            .keys()
+            .filter(|node| newest.catalog.members.contains_key(node));
         if signers.count() < newest.catalog.attestations_needed() {
             return;
         }
@@ -142,7 +177,10 @@ impl Proof {
     /// lacks. A node may do so only with a proof of its own catalog that it has verified.
     pub fn merge(&mut self, other: &Self) {
         for (epoch, theirs) in &other.0 {
-            let bare = || Attested { catalog: theirs.catalog.clone(), signatures: BTreeMap::new() };
+            let bare = || Attested {
+                catalog: theirs.catalog.clone(),
+                signatures: BTreeMap::new(),
+            };
             let ours = self.0.entry(*epoch).or_insert_with(bare);
             let digest = ours.catalog.digest();
             for (&node, signature) in &theirs.signatures {

@@ -42,7 +42,13 @@ impl Proposal {
     pub fn new(base: Epoch, change: Change, nonce: u64, author: &Credential) -> Self {
         let chain = author.chain.clone();
         let signature = author.sign(DOMAIN, &identify(base, &change, nonce, &chain).0);
-        Self { base, change, nonce, chain, signature }
+        Self {
+            base,
+            change,
+            nonce,
+            chain,
+            signature,
+        }
     }
 
     pub fn id(&self) -> Digest {
@@ -69,7 +75,10 @@ impl Catalog {
     pub fn commit(&self, proposal: &Proposal, root: &Root) -> Result<Self> {
         let author = proposal.verify(root)?;
         if !proposal.change.is_report() && proposal.base != self.epoch {
-            return Err(Error::new(ErrorKind::Conflict, "the catalog changed in the meantime"));
+            return Err(Error::new(
+                ErrorKind::Conflict,
+                "the catalog changed in the meantime",
+            ));
         }
         let mut next = self.apply(&proposal.change, &author)?;
         next.recent.insert(next.epoch, proposal.id());
@@ -81,7 +90,8 @@ impl Catalog {
 
     pub fn outcome(&self, proposal: &Proposal) -> Outcome {
         let epoch = proposal.base.next();
-        let forgotten = self.recent.len() == REMEMBERED_EPOCHS && self.recent.range(..=epoch).next().is_none();
+        let forgotten =
+            self.recent.len() == REMEMBERED_EPOCHS && self.recent.range(..=epoch).next().is_none();
         if self.epoch < epoch {
             Outcome::Pending
         } else if self.recent.get(&epoch) == Some(&proposal.id()) {

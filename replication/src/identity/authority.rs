@@ -30,21 +30,46 @@ pub struct Terms {
 impl Terms {
     pub fn node(name: &str, not_after: Time) -> Self {
         let rights = Rights::from_iter([Grant::everywhere(Right::Store)]);
-        Self { role: Role::Node, ..Self::client(name, rights, not_after) }
+        Self {
+            role: Role::Node,
+            ..Self::client(name, rights, not_after)
+        }
     }
 
     pub fn client(name: &str, rights: Rights, not_after: Time) -> Self {
-        Self { name: name.to_owned(), role: Role::Client, rights, delegate: false, not_after }
+        Self {
+            name: name.to_owned(),
+            role: Role::Client,
+            rights,
+            delegate: false,
+            not_after,
+        }
     }
 
     /// A delegate with every right.
     pub fn administrator(name: &str, not_after: Time) -> Self {
-        Self { delegate: true, ..Self::client(name, Rights::all(), not_after) }
+        Self {
+            delegate: true,
+            ..Self::client(name, Rights::all(), not_after)
+        }
     }
 
     pub fn of(principal: &Principal) -> Self {
-        let Principal { name, role, rights, delegate, not_after, .. } = principal.clone();
-        Self { name, role, rights, delegate, not_after }
+        let Principal {
+            name,
+            role,
+            rights,
+            delegate,
+            not_after,
+            ..
+        } = principal.clone();
+        Self {
+            name,
+            role,
+            rights,
+            delegate,
+            not_after,
+        }
     }
 
     /// The rule of delegation, checked both on issuing and on verifying.
@@ -61,7 +86,9 @@ impl Terms {
         } else {
             return Ok(());
         };
-        Err(not_permitted(format!("{issuer_name} may not issue the certificate of {name}: {reason}")))
+        Err(not_permitted(format!(
+            "{issuer_name} may not issue the certificate of {name}: {reason}"
+        )))
     }
 }
 
@@ -87,9 +114,16 @@ impl Authority {
 
     pub fn from_root(root: Root, key: SecretKey) -> Result<Self> {
         if root.key() != key.public() {
-            return Err(Error::invalid("the key does not belong to the root certificate"));
+            return Err(Error::invalid(
+                "the key does not belong to the root certificate",
+            ));
         }
-        Ok(Self { terms: root.terms().clone(), chain: Chain::default(), root, key })
+        Ok(Self {
+            terms: root.terms().clone(),
+            chain: Chain::default(),
+            root,
+            key,
+        })
     }
 
     /// Issuing fails unless the credential is a delegate's.
@@ -124,7 +158,12 @@ impl Authority {
     }
 
     /// A new key with its certificate.
-    pub fn issue(&self, terms: &Terms, rng: &mut (impl Rng + ?Sized), now: Time) -> Result<Credential> {
+    pub fn issue(
+        &self,
+        terms: &Terms,
+        rng: &mut (impl Rng + ?Sized),
+        now: Time,
+    ) -> Result<Credential> {
         let key = SecretKey::generate(rng);
         let chain = self.certify(terms, key.public(), now)?;
         Credential::new(self.root.clone(), chain, key)

@@ -128,7 +128,9 @@ pub(super) fn sign(
     parameters.use_authority_key_identifier_extension = true;
     let signer = Signer(issuer_key.public(), issuer_key);
     let issuer = rcgen::Issuer::new(named(issuer_name), signer);
-    let certificate = parameters.signed_by(&Subject(key), &issuer).map_err(failed)?;
+    let certificate = parameters
+        .signed_by(&Subject(key), &issuer)
+        .map_err(failed)?;
     Ok(Bytes::copy_from_slice(certificate.der()))
 }
 

@@ -24,7 +24,12 @@ impl Credential {
                 principal.name
             )));
         }
-        Ok(Self { root, chain, key, principal })
+        Ok(Self {
+            root,
+            chain,
+            key,
+            principal,
+        })
     }
 
     /// The same key under a later certificate.

@@ -122,7 +122,9 @@ fn separate(domain: &str, message: &[u8]) -> [u8; 32] {
 }
 
 fn abbreviate(formatter: &mut fmt::Formatter<'_>, bytes: &[u8; 32]) -> fmt::Result {
-    bytes[..6].iter().try_for_each(|byte| write!(formatter, "{byte:02x}"))
+    bytes[..6]
+        .iter()
+        .try_for_each(|byte| write!(formatter, "{byte:02x}"))
 }
 
 impl fmt::Debug for PublicKey {

@@ -66,7 +66,9 @@ pub(super) fn not_permitted(message: impl Into<String>) -> Error {
 pub fn date(time: Time) -> String {
     const END_OF_YEAR_9999: Duration = Duration::from_secs(253_402_300_799);
     let since_1970 = Duration::from_micros(time.0).min(END_OF_YEAR_9999);
-    (rcgen::date_time_ymd(1970, 1, 1) + since_1970).date().to_string()
+    (rcgen::date_time_ymd(1970, 1, 1) + since_1970)
+        .date()
+        .to_string()
 }
 
 /// Names of members, clients and replicated keyspaces go into certificates and folder names.

@@ -49,12 +49,18 @@ impl Right {
 impl Grant {
     /// The right over one keyspace, which need not exist yet.
     pub fn on(right: Right, keyspace: &str) -> Self {
-        Self { right, keyspace: Some(keyspace.to_owned()) }
+        Self {
+            right,
+            keyspace: Some(keyspace.to_owned()),
+        }
     }
 
     /// The right over every keyspace, present and future.
     pub fn everywhere(right: Right) -> Self {
-        Self { right, keyspace: None }
+        Self {
+            right,
+            keyspace: None,
+        }
     }
 }
 
@@ -66,13 +72,18 @@ impl Rights {
     /// `None` asks about all keyspaces at once.
     pub fn allow(&self, right: Right, keyspace: Option<&str>) -> bool {
         self.0.iter().any(|grant| {
-            grant.right == right && grant.keyspace.as_deref().is_none_or(|own| Some(own) == keyspace)
+            grant.right == right
+                && grant
+                    .keyspace
+                    .as_deref()
+                    .is_none_or(|own| Some(own) == keyspace)
         })
     }
 
     /// A grant of these that `other` lacks.
     pub fn beyond(&self, other: &Self) -> Option<&Grant> {
-        self.iter().find(|grant| !other.allow(grant.right, grant.keyspace.as_deref()))
+        self.iter()
+            .find(|grant| !other.allow(grant.right, grant.keyspace.as_deref()))
     }
 
     pub fn iter(&self) -> impl Iterator<Item = &Grant> {
@@ -96,7 +107,10 @@ impl FromStr for Grant {
 
     fn from_str(text: &str) -> Result<Self> {
         let parts = text.split_once(':').and_then(|(word, keyspace)| {
-            Some((Right::ALL.into_iter().find(|right| right.word() == word)?, keyspace))
+            Some((
+                Right::ALL.into_iter().find(|right| right.word() == word)?,
+                keyspace,
+            ))
         });
         match parts {
             Some((right, "*")) => Ok(Self::everywhere(right)),
@@ -117,6 +131,11 @@ impl fmt::Display for Right {
 
 impl fmt::Display for Grant {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(formatter, "{}:{}", self.right, self.keyspace.as_deref().unwrap_or("*"))
+        write!(
+            formatter,
+            "{}:{}",
+            self.right,
+            self.keyspace.as_deref().unwrap_or("*")
+        )
     }
 }

@@ -34,7 +34,11 @@ impl Root {
             .filter(|root| root.terms.delegate && root.is_signed_by(&root.key))
             .ok_or_else(|| Error::invalid("the root certificate is not a Quorate authority's"))?;
         let der = Bytes::copy_from_slice(der);
-        Ok(Self(Arc::new(Shared { der, certificate, verified: Mutex::default() })))
+        Ok(Self(Arc::new(Shared {
+            der,
+            certificate,
+            verified: Mutex::default(),
+        })))
     }
 
     pub fn der(&self) -> &[u8] {
@@ -95,8 +99,22 @@ impl Root {
             (terms, key) = (certificate.terms, certificate.key);
             lineage.insert(0, terms.name.clone());
         }
-        let Terms { name, role, rights, delegate, not_after } = terms;
-        Ok(Principal { name, key, role, rights, delegate, not_after, lineage })
+        let Terms {
+            name,
+            role,
+            rights,
+            delegate,
+            not_after,
+        } = terms;
+        Ok(Principal {
+            name,
+            key,
+            role,
+            rights,
+            delegate,
+            not_after,
+            lineage,
+        })
     }
 }
 
