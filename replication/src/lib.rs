@@ -4,6 +4,16 @@
 //! and the tests can drive them, and may change in any release.
 
 #[doc(hidden)]
+pub mod catalog;
+#[doc(hidden)]
 pub mod codec;
 #[doc(hidden)]
+pub mod identity;
+#[doc(hidden)]
 pub mod ids;
+#[doc(hidden)]
+pub mod node;
+#[doc(hidden)]
+pub mod policy;
+#[doc(hidden)]
+pub mod protocol;

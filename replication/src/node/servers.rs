@@ -1,0 +1,20 @@
+//! The list of what a node runs.
+
+use futures_util::future::BoxFuture;
+
+use crate::protocol::{Link, Refusal, Server, Service, Step};
+
+/// Each server, with the services whose requests go to it.
+pub type Servers = Vec<(&'static [Service], Box<dyn Server>)>;
+
+/// Opens a node's servers from its storage. The simulator passes one that makes them misbehave.
+pub type OpenServers = Box<dyn Fn(&mut Step) -> Result<Servers, Refusal> + Send>;
+
+pub fn open_servers(_step: &mut Step) -> Result<Servers, Refusal> {
+    Ok(vec![])
+}
+
+/// The background work that a node does as a caller of itself and its peers. None of it ends.
+pub fn chores(_link: &Link) -> Vec<BoxFuture<'static, ()>> {
+    vec![]
+}

@@ -1,0 +1,94 @@
+//! What travels between a caller and a node.
+
+use bytes::Bytes;
+use quorate_engine::{Error, ErrorKind};
+use serde::{Deserialize, Serialize};
+
+use crate::codec::Malformed;
+use crate::ids::Epoch;
+
+/// The part of a node that a request is for. Each has request and reply types of its own.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub enum Service {
+    Node,
+    Catalog,
+    Gossip,
+    Voting,
+    Quorum,
+    Counter,
+    Causal,
+    Secrecy,
+}
+
+/// A request, with how much of the catalog its sender knew.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Envelope {
+    pub service: Service,
+    /// The epoch of the sender's catalog.
+    pub epoch: Epoch,
+    /// The epoch in which, as far as the sender knows, the keyspace in question last changed.
+    /// A node that lags only on other keyspaces can therefore still serve the request.
+    pub keyspace_epoch: Epoch,
+    pub body: Bytes,
+}
+
+/// An encoded reply, or why there is none.
+pub type Answer = Result<Bytes, Refusal>;
+
+/// Why a node gave no reply.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
+pub enum Refusal {
+    #[error("has a newer catalog")]
+    Stale,
+    #[error("has yet to learn of a change to the catalog")]
+    Behind,
+    #[error("{0}")]
+    NotPermitted(String),
+    /// The request makes no sense, and would make none if it were sent again.
+    #[error("{0}")]
+    Invalid(String),
+    /// The node cannot serve this yet: it is catching up, for instance.
+    #[error("{0}")]
+    NotReady(String),
+    #[error("is overloaded")]
+    Overloaded,
+    #[error("{0}")]
+    Damaged(String),
+    /// The node's disk failed or is full. The request may have taken effect.
+    #[error("{0}")]
+    Storage(String),
+    /// The request was never sent.
+    #[error("{0}")]
+    Unreachable(String),
+    /// The request was sent, and may have taken effect, but no usable answer came.
+    #[error("did not answer")]
+    Lost,
+}
+
+impl Refusal {
+    /// Whether the node may have acted on the request all the same.
+    pub fn may_have_acted(&self) -> bool {
+        matches!(self, Self::Storage(_) | Self::Lost)
+    }
+}
+
+impl From<Malformed> for Refusal {
+    fn from(_: Malformed) -> Self {
+        Self::Invalid("the request cannot be decoded".into())
+    }
+}
+
+impl From<Error> for Refusal {
+    fn from(error: Error) -> Self {
+        let message = error.to_string();
+        match error.kind() {
+            ErrorKind::NotPermitted => Self::NotPermitted(message),
+            ErrorKind::Damaged => Self::Damaged(message),
+            ErrorKind::Io | ErrorKind::OutOfSpace | ErrorKind::ReadOnly | ErrorKind::Locked => {
+                Self::Storage(message)
+            }
+            ErrorKind::Unavailable => Self::NotReady(message),
+            _ => Self::Invalid(message),
+        }
+    }
+}

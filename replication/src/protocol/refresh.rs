@@ -1,0 +1,64 @@
+//! Fetching a newer catalog. Any one node can supply it, since it comes with its proof.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::{Link, Operation, Service};
+use crate::catalog::{Catalog, Proof, Request};
+use crate::ids::NodeId;
+
+/// How long to wait for further nodes once enough of them have had nothing new to show.
+const STRAGGLER_WAIT: Duration = Duration::from_millis(100);
+
+impl Operation {
+    /// Asks the members for newer catalogs until the link has one that is `wanted`.
+    ///
+    /// Returns false if too few answered to tell whether there is one.
+    pub async fn refresh_until(&self, wanted: impl Fn(&Catalog) -> bool) -> bool {
+        let link = self.link();
+        // Concurrent calls wait for one fetch, but not beyond their own deadlines.
+        let turn = link.refreshing().lock();
+        let deadline = link.network().sleep_until(self.deadline());
+        let _turn = futures_util::future::select(turn, deadline).await;
+        self.fetch_until(wanted).await
+    }
+
+    async fn fetch_until(&self, wanted: impl Fn(&Catalog) -> bool) -> bool {
+        let link = self.link();
+        'catalog: loop {
+            let known = link.catalog();
+            if wanted(&known) {
+                return true;
+            }
+            let members: Vec<NodeId> = known.members.keys().copied().collect();
+            let mut round = self.round::<Proof>(Service::Catalog);
+            round.ask_all(members.iter().copied(), &Request::Since(known.epoch));
+            let mut heard = 0;
+            loop {
+                let answer = if heard > members.len() / 2 {
+                    round.answer_within(STRAGGLER_WAIT).await
+                } else {
+                    round.next_answer().await
+                };
+                let Some((_, answer)) = answer else {
+                    return heard > 0 || wanted(&link.catalog());
+                };
+                let Ok(proof) = answer else { continue };
+                heard += 1;
+                if let Some(newer) = proof.verify(&known) {
+                    link.adopt(Arc::new(newer));
+                    continue 'catalog;
+                }
+            }
+        }
+    }
+}
+
+impl Link {
+    /// Fetches the newest catalog, unless another call is doing so.
+    pub async fn refresh_if_idle(&self) {
+        if let Some(_turn) = self.refreshing().try_lock() {
+            self.cluster_operation().fetch_until(|_| false).await;
+        }
+    }
+}
