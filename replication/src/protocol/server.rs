@@ -7,7 +7,7 @@ use bytes::Bytes;
 
 use super::{Refusal, Report, Service, Step};
 use crate::catalog::Catalog;
-use crate::identity::{Chain, Principal};
+use crate::identity::{Chain, Credential, Principal};
 use crate::ids::{Epoch, NodeId};
 
 /// How often [`Server::tick`] is called.
@@ -54,6 +54,15 @@ pub trait Server: Send {
 pub struct Caller {
     pub principal: Arc<Principal>,
     pub chain: Chain,
+}
+
+impl From<&Credential> for Caller {
+    fn from(credential: &Credential) -> Self {
+        Self {
+            principal: Arc::clone(&credential.principal),
+            chain: credential.chain.clone(),
+        }
+    }
 }
 
 /// The circumstances of one request. The caller's certificate is neither expired nor revoked.
