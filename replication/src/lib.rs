@@ -4,9 +4,13 @@
 //! and the tests can drive them, and may change in any release.
 
 #[doc(hidden)]
+pub mod admin;
+#[doc(hidden)]
 pub mod catalog;
 #[doc(hidden)]
 pub mod codec;
+#[doc(hidden)]
+pub mod folder;
 #[doc(hidden)]
 pub mod identity;
 #[doc(hidden)]
@@ -17,3 +21,6 @@ pub mod node;
 pub mod policy;
 #[doc(hidden)]
 pub mod protocol;
+
+pub use folder::{CertificateRequest, ClusterConfig, Issuer};
+pub use identity::{Grant, Right};

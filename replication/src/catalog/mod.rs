@@ -31,6 +31,7 @@ use crate::policy::Policy;
 
 /// A request to the catalog service.
 #[derive(Clone, Debug, Serialize, Deserialize)]
+#[allow(clippy::large_enum_variant)] // One exists at a time, and briefly.
 pub enum Request {
     /// Answered by a [`Proof`] of what came after this epoch.
     Since(Epoch),

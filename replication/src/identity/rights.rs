@@ -62,6 +62,11 @@ impl Grant {
             keyspace: None,
         }
     }
+
+    /// The kind of access that it gives.
+    pub fn right(&self) -> Right {
+        self.right
+    }
 }
 
 impl Rights {

@@ -1,0 +1,131 @@
+//! Getting one change into the catalog, exactly once.
+//!
+//! A proposal applies only to the catalog that it was written against, so it can be handed to any
+//! number of nodes. It is written anew only when a later catalog shows that it can never apply.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+use std::time::Duration;
+
+use quorate_engine::{Error, ErrorKind, Result};
+use rand::RngExt;
+
+use crate::catalog::{Catalog, Change, Outcome, Proposal, Request};
+use crate::ids::NodeId;
+use crate::protocol::{Link, Operation, Service};
+
+/// How long one node may sit on a proposal before another is given it too.
+const PATIENCE: Duration = Duration::from_millis(750);
+
+/// Commits `change`, and returns a catalog that has it, which the link then knows too.
+///
+/// A node's report also succeeds if it no longer applies.
+pub async fn propose(link: &Link, change: Change) -> Result<Arc<Catalog>> {
+    let operation = link.cluster_operation();
+    let author = link.credential();
+    author.principal.check_time(link.clock().now)?;
+    loop {
+        let base = link.catalog();
+        if let Err(error) = base.apply(&change, &author.principal) {
+            if error.kind() == ErrorKind::NotPermitted {
+                return Err(error);
+            }
+            // The change may make sense in a catalog that has yet to arrive here.
+            if !operation.refresh_until(|new| new.epoch > base.epoch).await {
+                operation.retry().await?;
+            } else if link.catalog().epoch == base.epoch {
+                return if change.is_report() {
+                    Ok(base)
+                } else {
+                    Err(error)
+                };
+            }
+            continue;
+        }
+        let nonce = link.random(|random| random.random());
+        let proposal = Proposal::new(base.epoch, change.clone(), nonce, &author);
+        match see_through(&operation, &proposal).await? {
+            Outcome::Committed => return Ok(link.catalog()),
+            Outcome::Forgotten => {
+                let message =
+                    "the catalog changed too often meanwhile to tell how this change fared";
+                return Err(operation.error(ErrorKind::Unavailable, message));
+            }
+            Outcome::Overtaken | Outcome::Pending => operation.set_in_doubt(false),
+        }
+    }
+}
+
+/// Hands the proposal to one node after another until its fate is known.
+async fn see_through(operation: &Operation, proposal: &Proposal) -> Result<Outcome> {
+    let link = operation.link();
+    let author = link.credential();
+    let fate = |catalog: &Catalog| match &proposal.change {
+        change if !change.is_report() => catalog.outcome(proposal),
+        report if catalog.apply(report, &author.principal).is_ok() => Outcome::Pending,
+        _ => Outcome::Committed,
+    };
+    let mut holders = BTreeSet::new();
+    let mut next_offer = Duration::ZERO;
+    let mut was_sent = false;
+    loop {
+        // A client's catalog may be old, and a proposal against that would be wasted.
+        if was_sent || link.home().is_none() {
+            operation
+                .refresh_until(|catalog| fate(catalog) != Outcome::Pending)
+                .await;
+        }
+        match fate(&link.catalog()) {
+            Outcome::Pending => {}
+            _ if !was_sent && !proposal.change.is_report() => return Ok(Outcome::Overtaken),
+            outcome => return Ok(outcome),
+        }
+        if link.clock().uptime >= next_offer {
+            let (holder, may_have_acted) = offer(operation, proposal, &holders).await;
+            was_sent |= may_have_acted;
+            operation.set_in_doubt(was_sent);
+            if let Some(holder) = holder {
+                holders.insert(holder);
+                next_offer = link.clock().uptime + PATIENCE;
+            }
+        }
+        if let Err(error) = operation.retry().await {
+            return Err(if holders.is_empty() {
+                error
+            } else {
+                undecided(error)
+            });
+        }
+    }
+}
+
+/// Returns the first further node that takes the proposal, and whether any may have.
+async fn offer(
+    operation: &Operation,
+    proposal: &Proposal,
+    holders: &BTreeSet<NodeId>,
+) -> (Option<NodeId>, bool) {
+    let voters: Vec<NodeId> = operation.catalog().voters().map(|(id, _)| id).collect();
+    let request = Request::Propose(proposal.clone());
+    let mut round = operation.round::<()>(Service::Catalog);
+    for node in operation.link().by_preference(&voters) {
+        if holders.contains(&node) || operation.time_left().is_zero() {
+            continue;
+        }
+        round.ask(node, &request);
+        if let Some((holder, ())) = round.next().await {
+            return (Some(holder), true);
+        }
+    }
+    (None, round.may_have_acted())
+}
+
+fn undecided(error: Error) -> Error {
+    if error.kind() != ErrorKind::Unavailable {
+        return error;
+    }
+    let cause = error.to_string();
+    let cause = cause.trim_end_matches("; the write may have happened");
+    let message = format!("the change is up for a vote that has not ended: {cause}");
+    Error::new(ErrorKind::Unavailable, message).in_doubt()
+}

@@ -1,0 +1,182 @@
+//! Small private files, written so that a crash leaves the old contents or the new.
+
+use std::fs::{self, DirBuilder, File, OpenOptions};
+use std::io::{self, Read, Write};
+use std::path::{Path, PathBuf};
+
+use quorate_engine::{Error, Result};
+use zeroize::Zeroizing;
+
+/// Far above the largest catalog. It keeps a mistaken path from filling memory.
+const MAX_FILE_BYTES: u64 = 16 << 20;
+
+/// The contents, or `None` if there is no such file.
+pub fn read(path: &Path) -> Result<Option<Zeroizing<Vec<u8>>>> {
+    use io::ErrorKind::{NotADirectory, NotFound};
+    match File::open(path) {
+        Ok(file) => read_open(&file, path).map(Some),
+        Err(error) if matches!(error.kind(), NotFound | NotADirectory) => Ok(None),
+        Err(error) => Err(Error::io("open", path, error)),
+    }
+}
+
+fn read_open(file: &File, path: &Path) -> Result<Zeroizing<Vec<u8>>> {
+    let failed = |error| Error::io("read", path, error);
+    let metadata = file.metadata().map_err(failed)?;
+    if metadata.is_dir() || metadata.len() > MAX_FILE_BYTES {
+        let what = if metadata.is_dir() {
+            "a folder"
+        } else {
+            "too large"
+        };
+        let path = path.display();
+        return Err(Error::invalid(format!(
+            "{path} is {what}; a small file was expected"
+        )));
+    }
+    // Sized in advance, since growing would leave copies of a key in freed memory.
+    let mut contents = Zeroizing::new(Vec::with_capacity(metadata.len() as usize + 1));
+    file.take(MAX_FILE_BYTES)
+        .read_to_end(&mut contents)
+        .map_err(failed)?;
+    Ok(contents)
+}
+
+/// Reads a file without which its folder is incomplete.
+pub fn read_part(path: &Path) -> Result<Zeroizing<Vec<u8>>> {
+    read(path)?.ok_or_else(|| Error::damaged(path, None, "the file is missing"))
+}
+
+/// Writes a file that must not exist yet.
+pub fn create(path: &Path, contents: &[u8]) -> Result<()> {
+    write_new(path, contents)?;
+    sync_parent(path)
+}
+
+/// Writes a file in place of any other of that name.
+pub fn replace(path: &Path, contents: &[u8]) -> Result<()> {
+    let draft = hidden_beside(path);
+    write_new(&draft, contents)?;
+    keep_owner(path, &draft);
+    if let Err(error) = fs::rename(&draft, path) {
+        shred(&draft).ok();
+        return Err(Error::io("replace", path, error));
+    }
+    sync_parent(path)
+}
+
+/// Rewrites a file, unless `edit` returns `None`. Concurrent updates take turns.
+pub fn update(
+    path: &Path,
+    edit: impl FnOnce(&[u8]) -> Result<Option<Zeroizing<String>>>,
+) -> Result<()> {
+    // A link to the file must go on pointing at it.
+    let path = &fs::canonicalize(path).map_err(|error| Error::io("open", path, error))?;
+    loop {
+        let file = File::open(path).map_err(|error| Error::io("open", path, error))?;
+        file.lock()
+            .map_err(|error| Error::io("lock", path, error))?;
+        let contents = read_open(&file, path)?;
+        // Whoever held the lock before may have put another file under this name.
+        if read(path)?.as_ref() == Some(&contents) {
+            return edit(&contents)?.map_or(Ok(()), |new| replace(path, new.as_bytes()));
+        }
+    }
+}
+
+fn write_new(path: &Path, contents: &[u8]) -> Result<()> {
+    let mut options = OpenOptions::new();
+    #[cfg(unix)]
+    std::os::unix::fs::OpenOptionsExt::mode(&mut options, 0o600);
+    let opened = options.write(true).create_new(true).open(path);
+    let mut file = opened.map_err(|error| not_created(path, error))?;
+    let written = file.write_all(contents).and_then(|()| file.sync_all());
+    written.map_err(|error| {
+        shred(path).ok();
+        Error::io("write", path, error)
+    })
+}
+
+/// Makes a folder that must not exist yet.
+pub fn create_folder(path: &Path) -> Result<()> {
+    let mut builder = DirBuilder::new();
+    #[cfg(unix)]
+    std::os::unix::fs::DirBuilderExt::mode(&mut builder, 0o700);
+    builder
+        .create(path)
+        .map_err(|error| not_created(path, error))?;
+    sync_parent(path)
+}
+
+/// Makes a folder and those above it, as far as they are missing.
+pub fn ensure_folder(path: &Path) -> Result<()> {
+    if path.is_dir() {
+        return Ok(());
+    }
+    if path != parent(path) {
+        ensure_folder(parent(path))?;
+    }
+    create_folder(path)
+}
+
+pub fn remove(path: &Path) -> Result<()> {
+    fs::remove_file(path).map_err(|error| Error::io("remove", path, error))?;
+    sync_parent(path)
+}
+
+/// Overwrites a file before removing it, since removing alone leaves its bytes on the disk.
+pub fn shred(path: &Path) -> Result<()> {
+    let file = OpenOptions::new().write(true).open(path);
+    file.and_then(overwrite)
+        .map_err(|error| Error::io("erase", path, error))?;
+    remove(path)
+}
+
+pub fn overwrite(mut file: File) -> io::Result<()> {
+    io::copy(&mut io::repeat(0).take(file.metadata()?.len()), &mut file)?;
+    file.sync_all()
+}
+
+/// A new name in the same folder, starting with a dot.
+pub fn hidden_beside(path: &Path) -> PathBuf {
+    parent(path).join(format!(".quorate-{:016x}", rand::random::<u64>()))
+}
+
+pub fn parent(path: &Path) -> &Path {
+    match path.parent() {
+        Some(parent) if !parent.as_os_str().is_empty() => parent,
+        _ => Path::new("."),
+    }
+}
+
+pub fn sync_parent(path: &Path) -> Result<()> {
+    if cfg!(unix) {
+        let folder = parent(path);
+        let synced = File::open(folder).and_then(|folder| folder.sync_all());
+        synced.map_err(|error| Error::io("sync", folder, error))?;
+    }
+    Ok(())
+}
+
+/// When root rewrites a service's file, the service must still be able to read it.
+fn keep_owner(old: &Path, new: &Path) {
+    #[cfg(unix)]
+    if let Ok(old) = fs::metadata(old) {
+        use std::os::unix::fs::{MetadataExt, chown};
+        chown(new, Some(old.uid()), Some(old.gid())).ok();
+    }
+}
+
+pub fn exists_already(path: &Path) -> Error {
+    let path = path.display();
+    Error::invalid(format!(
+        "{path} exists already, and is left as it is; choose another place"
+    ))
+}
+
+fn not_created(path: &Path, error: io::Error) -> Error {
+    match error.kind() {
+        io::ErrorKind::AlreadyExists => exists_already(path),
+        _ => Error::io("create", path, error),
+    }
+}
