@@ -10,6 +10,8 @@ pub mod catalog;
 #[doc(hidden)]
 pub mod codec;
 #[doc(hidden)]
+pub mod coding;
+#[doc(hidden)]
 pub mod folder;
 #[doc(hidden)]
 pub mod identity;
@@ -21,6 +23,9 @@ pub mod node;
 pub mod policy;
 #[doc(hidden)]
 pub mod protocol;
+#[doc(hidden)]
+pub mod secrecy;
 
 pub use folder::{CertificateRequest, ClusterConfig, Issuer};
 pub use identity::{Grant, Right};
+pub use secrecy::{RekeyProgress, Rekeyed};

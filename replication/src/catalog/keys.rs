@@ -113,7 +113,10 @@ impl Keys {
 
     /// Makes exactly `nodes` the holders. Those that had a seat keep it; the others take the
     /// lowest free ones, so that as few distinct shares as possible ever reach a disk.
+    ///
+    /// A key that is being dealt is abandoned: its dealer counted shares on the earlier nodes.
     pub fn seat(&mut self, nodes: impl IntoIterator<Item = NodeId>) {
+        self.proposed = None;
         let nodes: BTreeSet<NodeId> = nodes.into_iter().collect();
         self.seats.retain(|node, _| nodes.contains(node));
         let taken: BTreeSet<Seat> = self.seats.values().copied().collect();

@@ -3,6 +3,7 @@
 use futures_util::future::BoxFuture;
 
 use crate::protocol::{Link, Refusal, Server, Service, Step};
+use crate::secrecy::ShareServer;
 
 /// Each server, with the services whose requests go to it.
 pub type Servers = Vec<(&'static [Service], Box<dyn Server>)>;
@@ -10,8 +11,11 @@ pub type Servers = Vec<(&'static [Service], Box<dyn Server>)>;
 /// Opens a node's servers from its storage. The simulator passes one that makes them misbehave.
 pub type OpenServers = Box<dyn Fn(&mut Step) -> Result<Servers, Refusal> + Send>;
 
-pub fn open_servers(_step: &mut Step) -> Result<Servers, Refusal> {
-    Ok(vec![])
+pub fn open_servers(step: &mut Step) -> Result<Servers, Refusal> {
+    Ok(vec![(
+        &[Service::Secrecy],
+        Box::new(ShareServer::open(step)),
+    )])
 }
 
 /// The background work that a node does as a caller of itself and its peers. None of it ends.
