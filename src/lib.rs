@@ -1,1 +1,3 @@
 //! Quorate.
+
+pub use quorate_engine::*;

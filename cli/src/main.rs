@@ -1,1 +1,60 @@
-fn main() {}
+//! The `quorate` command: reads the arguments, runs one command and exits with its status.
+
+#![allow(unused)]
+
+mod arguments;
+mod failure;
+mod options;
+mod output;
+
+use std::io::{self, Write};
+use std::process::ExitCode;
+
+use clap::{CommandFactory, Parser};
+use tracing::level_filters::LevelFilter;
+
+use crate::arguments::{Arguments, Command};
+use crate::failure::{Failure, Outcome};
+
+fn main() -> ExitCode {
+    match run(Arguments::parse()) {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(Failure { status, message }) => {
+            if !message.is_empty() {
+                output::note(format_args!("quorate: {message}"));
+            }
+            ExitCode::from(status as u8)
+        }
+    }
+}
+
+fn run(Arguments { command, options }: Arguments) -> Outcome {
+    start_log(LevelFilter::WARN)?;
+    match command {
+        Command::Completions { shell } => print_completions(shell),
+    }
+}
+
+/// Sends the library's log to standard error, at the level in `QUORATE_LOG` if that is set.
+fn start_log(usual: LevelFilter) -> Outcome {
+    let level = match std::env::var("QUORATE_LOG") {
+        Ok(name) if !name.is_empty() => name.parse().map_err(|_| {
+            Failure::usage("QUORATE_LOG must be off, error, warn, info, debug or trace")
+        })?,
+        _ => usual,
+    };
+    tracing_subscriber::fmt()
+        .with_max_level(level)
+        .with_target(false)
+        .log_internal_errors(false)
+        .with_writer(io::stderr)
+        .init();
+    Ok(())
+}
+
+fn print_completions(shell: clap_complete::Shell) -> Outcome {
+    // The generator panics if its output is a closed pipe, so it writes to memory.
+    let mut script = Vec::new();
+    clap_complete::generate(shell, &mut Arguments::command(), "quorate", &mut script);
+    io::stdout().write_all(&script).map_err(Failure::output)
+}

@@ -1,0 +1,39 @@
+//! The list of commands. Each command's own flags and examples stand beside its code.
+
+use clap::{Parser, Subcommand};
+
+use crate::options::Options;
+
+const AFTER_HELP: &str = "\
+Examples:
+  quorate demo
+  quorate put greeting hello --db data
+  quorate import people.csv --key email --db data
+  quorate cluster init cluster --nodes 3
+  quorate serve cluster/n1
+  quorate get greeting --cluster cluster/admin.toml
+
+Exit status:
+  0  done; a write is durable
+  1  no such key, or the comparison failed
+  2  bad usage, input or policy; nothing changed
+  3  unavailable, locked or out of space
+  4  damaged data
+  5  not permitted";
+
+/// A key-value database: crash-safe on one machine, replicated on several.
+#[derive(Parser)]
+#[command(name = "quorate", version, after_help = AFTER_HELP)]
+pub struct Arguments {
+    #[command(subcommand)]
+    pub command: Command,
+    #[command(flatten)]
+    pub options: Options,
+}
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Print a completion script for a shell
+    #[command(after_help = "Example:\n  source <(quorate completions bash)")]
+    Completions { shell: clap_complete::Shell },
+}

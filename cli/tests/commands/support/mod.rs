@@ -1,0 +1,30 @@
+//! Runs the real `quorate` program: single commands in a [`Sandbox`], and nodes as a [`Cluster`].
+
+// Each module of tests uses its own part of this.
+#![allow(dead_code, unused_imports)]
+
+mod cluster;
+mod sandbox;
+mod server;
+
+use std::time::{Duration, Instant};
+
+pub use cluster::{Cluster, free_address, free_port_block};
+pub use sandbox::{Ran, Sandbox};
+pub use server::Server;
+
+/// Long enough for anything on a busy machine. Only a failing test waits for it.
+pub const PATIENCE: Duration = Duration::from_secs(60);
+
+/// Asks until there is an answer.
+#[track_caller]
+pub fn eventually<T>(what: &str, mut ask: impl FnMut() -> Option<T>) -> T {
+    let deadline = Instant::now() + PATIENCE;
+    loop {
+        if let Some(answer) = ask() {
+            return answer;
+        }
+        assert!(Instant::now() < deadline, "gave up waiting for {what}");
+        std::thread::sleep(Duration::from_millis(50));
+    }
+}
