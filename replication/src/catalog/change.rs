@@ -102,15 +102,15 @@ impl Catalog {
         next.settle()
     }
 
-    /// The next catalog, without `node` from this moment. The caller has checked that the root
-    /// ordered this, or that the node is convicted.
+    /// The next catalog, without `node` from this moment. The caller has checked that the node is
+    /// convicted.
     pub fn evict(&self, node: NodeId) -> Result<Self> {
         let mut next = self.successor();
         next.evict_member(node)?;
         next.settle()
     }
 
-    fn successor(&self) -> Self {
+    pub(super) fn successor(&self) -> Self {
         Self {
             epoch: self.epoch.next(),
             ..self.clone()
@@ -118,7 +118,7 @@ impl Catalog {
     }
 
     /// What follows from any change.
-    fn settle(mut self) -> Result<Self> {
+    pub(super) fn settle(mut self) -> Result<Self> {
         if self.voters().next().is_none() {
             return Err(Error::invalid(
                 "that would leave no member with a vote; add another member and start it first",

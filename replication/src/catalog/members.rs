@@ -104,6 +104,15 @@ impl Catalog {
         newest.map(|(&id, _)| id).ok_or_else(|| no_member(name))
     }
 
+    /// The member of this name, or else the last one that had it.
+    pub fn present_or_former(&self, name: &str) -> Result<(NodeId, &Member)> {
+        let mut newest_first = self.members.iter().rev().chain(self.former.iter().rev());
+        let found = newest_first.find(|(_, member)| member.name == name);
+        found
+            .map(|(&id, member)| (id, member))
+            .ok_or_else(|| no_member(name))
+    }
+
     pub fn members_named(&self, names: &[impl AsRef<str>]) -> Result<Vec<NodeId>> {
         names
             .iter()

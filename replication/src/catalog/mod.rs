@@ -5,6 +5,7 @@
 //! catalog in its credential file, and later ones only by a [`Proof`].
 
 mod change;
+mod eviction;
 mod keys;
 mod keyspaces;
 mod members;
@@ -18,6 +19,7 @@ use quorate_engine::{Error, ErrorKind, Result};
 use serde::{Deserialize, Serialize};
 
 pub use change::Change;
+pub use eviction::Eviction;
 pub use keys::*;
 pub use keyspaces::{DEFAULT_KEYSPACE, KeyspaceEntry, MAX_KEYSPACES, Move};
 pub use members::{FULL_WEIGHT, MAX_MEMBERS, Member, Standing, check_address};
@@ -60,6 +62,7 @@ pub struct Catalog {
     pub keyspaces: BTreeMap<KeyspaceId, Arc<KeyspaceEntry>>,
     /// The names of the clients and delegates whose certificates no longer count.
     pub revoked: BTreeSet<String>,
+    evictions: Vec<Eviction>,
     next_keyspace: KeyspaceId,
     /// The proposal that made each of the last few epochs.
     recent: BTreeMap<Epoch, Digest>,
@@ -80,6 +83,7 @@ impl Catalog {
             former: BTreeMap::new(),
             keyspaces: BTreeMap::new(),
             revoked: BTreeSet::new(),
+            evictions: Vec::new(),
             next_keyspace: KeyspaceId(1),
             recent: BTreeMap::new(),
         };
@@ -95,6 +99,15 @@ impl Catalog {
 
     pub fn digest(&self) -> Digest {
         Digest::of_parts("catalog", &[&encode(self)])
+    }
+
+    /// Whether no member is joining or leaving, and no keyspace is moving.
+    pub fn is_settled(&self) -> bool {
+        self.active_members().len() == self.members.len()
+            && self
+                .keyspaces
+                .values()
+                .all(|entry| entry.moving_to.is_none())
     }
 
     /// Whether the holder of a verified certificate may speak to the cluster at all.

@@ -4,13 +4,13 @@
 //! of the trusted one have signed it than may be lying. The signers change with the membership, so
 //! a node keeps the first catalog of each set of signers as a stepping stone, and the newest.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Bound;
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::Catalog;
+use super::{Catalog, MAX_MEMBERS, Style};
 use crate::identity::{SecretKey, Signature};
 use crate::ids::{Digest, Epoch, NodeId};
 
@@ -46,38 +46,72 @@ struct Attested {
 }
 
 impl Catalog {
-    /// How many members must attest a later catalog. A tampered node could do anything with a
+    /// The fewest members that can attest a later catalog. Stolen keys could do anything with a
     /// forged one, so this covers the most cautious keyspace, as far as a majority can.
     pub fn attestations_needed(&self) -> usize {
-        let faulty = self
-            .keyspaces
-            .values()
-            .map(|entry| entry.policy.faulty())
-            .max();
+        let feared = self.keyspaces.values().map(|entry| {
+            let short_of_the_key = entry.policy.secret().unwrap_or(1) - 1;
+            entry.policy.faulty().max(short_of_the_key)
+        });
         let minority = self.voters().count() / 2;
-        faulty
+        feared
+            .max()
             .unwrap_or(0)
             .min(minority)
             .max(self.default_tolerance())
             + 1
     }
 
+    /// Whether someone who trusts this catalog can take the word of `signers`.
+    ///
+    /// An old catalog does not know of later keyspaces and their fears. A connected cluster
+    /// commits only with most of its weight at hand, so there it costs nothing to ask for that too.
+    fn believes(&self, signers: &BTreeSet<NodeId>, evicted: &BTreeSet<NodeId>) -> bool {
+        let (mut voters, mut total, mut signed) = (0, 0, 0);
+        for (node, member) in self.voters().filter(|(node, _)| !evicted.contains(node)) {
+            voters += 1;
+            total += member.weight.0;
+            signed += if signers.contains(&node) {
+                member.weight.0
+            } else {
+                0
+            };
+        }
+        let counts = |node: &&NodeId| self.members.contains_key(node) && !evicted.contains(node);
+        signers.iter().filter(counts).count() >= self.attestations_needed().min(voters).max(1)
+            && (self.style == Style::Epidemic || 2 * signed > total)
+    }
+
     fn has_same_signers(&self, other: &Self) -> bool {
-        self.members.keys().eq(other.members.keys())
-            && self.attestations_needed() == other.attestations_needed()
+        let weights = |catalog: &Self| -> Vec<_> {
+            catalog
+                .members
+                .iter()
+                .map(|(&node, member)| (node, member.weight))
+                .collect()
+        };
+        weights(self) == weights(other) && self.attestations_needed() == other.attestations_needed()
     }
 }
 
 impl Attested {
     fn convinces(&self, trusted: &Catalog) -> bool {
-        let digest = self.catalog.digest();
-        let mut sound = self.signatures.iter().filter(|(node, signature)| {
-            let member = trusted.members.get(node);
+        if self.catalog.cluster != trusted.cluster || self.catalog.epoch <= trusted.epoch {
+            return false;
+        }
+        let orders = self.catalog.evictions.iter().skip(trusted.evictions.len());
+        let evicted = orders
+            .take(MAX_MEMBERS)
+            .filter(|order| order.is_sound(trusted.cluster))
+            .flat_map(|order| order.nodes().iter().copied())
+            .collect();
+        let (digest, mut signers) = (self.catalog.digest(), BTreeSet::new());
+        self.signatures.iter().any(|(&node, signature)| {
+            let member = trusted.members.get(&node);
             member.is_some_and(|member| member.key.verify(DOMAIN, &digest.0, signature))
-        });
-        self.catalog.cluster == trusted.cluster
-            && self.catalog.epoch > trusted.epoch
-            && sound.nth(trusted.attestations_needed() - 1).is_some()
+                && signers.insert(node)
+                && trusted.believes(&signers, &evicted)
+        })
     }
 
     fn is_sound(&self, digest: Digest, node: NodeId, signature: &Signature) -> bool {
@@ -134,11 +168,8 @@ impl Proof {
     /// Once the catalog of `epoch` is convincing, those before it are needed only as stepping stones.
     fn prune(&mut self, epoch: Epoch) {
         let newest = &self.0[&epoch];
-        let signers = newest
-            .signatures
-            .keys()
-            .filter(|node| newest.catalog.members.contains_key(node));
-        if signers.count() < newest.catalog.attestations_needed() {
+        let signers = newest.signatures.keys().copied().collect();
+        if !newest.catalog.believes(&signers, &BTreeSet::new()) {
             return;
         }
         let earlier = self.0.range(..epoch).rev();

@@ -33,7 +33,7 @@ impl Operation {
             let members: Vec<NodeId> = known.members.keys().copied().collect();
             let mut round = self.round::<Proof>(Service::Catalog);
             round.ask_all(members.iter().copied(), &Request::Since(known.epoch));
-            let mut heard = 0;
+            let (mut heard, mut unproven) = (0, 0);
             loop {
                 let answer = if heard > members.len() / 2 {
                     round.answer_within(STRAGGLER_WAIT).await
@@ -41,14 +41,16 @@ impl Operation {
                     round.next_answer().await
                 };
                 let Some((_, answer)) = answer else {
-                    return heard > 0 || wanted(&link.catalog());
+                    // A catalog that most have and none can prove is about to be attested.
+                    return heard > 2 * unproven || wanted(&link.catalog());
                 };
                 let Ok(proof) = answer else { continue };
-                heard += 1;
                 if let Some(newer) = proof.verify(&known) {
                     link.adopt(Arc::new(newer));
                     continue 'catalog;
                 }
+                heard += 1;
+                unproven += usize::from(proof.newest() > Some(known.epoch));
             }
         }
     }
