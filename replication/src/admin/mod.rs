@@ -1,5 +1,14 @@
 //! Changing the catalog, and judging the cluster's health. Nothing here does I/O of its own.
 
+mod findings;
+mod margin;
+mod metrics;
 mod propose;
+mod status;
+mod survey;
 
+pub use margin::{check_can_still_vote, spare_nodes};
+pub use metrics::metrics;
 pub use propose::propose;
+pub use status::{Concern, Health, KeyspaceStatus, MemberStatus, Status};
+pub use survey::Survey;
