@@ -220,8 +220,16 @@ impl Issuer {
 
     /// Whom this issuer last gave that name, and where it wrote the credential.
     pub fn recall(&self, name: &str) -> Option<(Arc<Principal>, PathBuf)> {
-        let (chain, path) = self.ledger.find(name)?;
+        let (chain, path) = self.ledger.find(name).pop()?;
         Some((self.authority.root().verify(&chain).ok()?, path))
+    }
+
+    /// All that this issuer has ever allowed under that name, if it has any record of it.
+    pub fn rights_given(&self, name: &str) -> Option<Rights> {
+        let verify = |(chain, _): &(Chain, PathBuf)| self.authority.root().verify(chain).ok();
+        let holders: Vec<_> = self.ledger.find(name).iter().map(verify).collect::<Option<_>>()?;
+        let grants = holders.iter().flat_map(|holder| holder.rights.iter().cloned());
+        (!holders.is_empty()).then(|| grants.collect())
     }
 
     /// A later certificate for the holder of a verified one.

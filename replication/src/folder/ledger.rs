@@ -1,5 +1,5 @@
-//! An issuer's notes on the certificates that it has signed: one file for each name, with the
-//! credential's path on its first line and the certificate below.
+//! An issuer's notes on the certificates that it has signed: one file for each name, with a
+//! paragraph for each credential: its path, then its certificate.
 //!
 //! They let a certificate be renewed by name, and tell a revocation which keys it exposes. They
 //! hold no secret, are verified when read, and may be lost.
@@ -25,20 +25,26 @@ impl Ledger {
 
     pub fn record(&self, credential: &Credential, file: &Path) {
         let file = path::absolute(file).unwrap_or_else(|_| file.to_owned());
-        let text = format!("{}\n{}", file.display(), *credential.chain.to_pem());
-        let entry = self.entry(&credential.principal.name);
-        let written =
-            files::ensure_folder(&self.0).and_then(|()| files::replace(&entry, text.as_bytes()));
+        let name = &credential.principal.name;
+        let earlier = self.read(name).unwrap_or_default();
+        let text = format!("{earlier}{}\n{}\n", file.display(), *credential.chain.to_pem());
+        let written = files::ensure_folder(&self.0)
+            .and_then(|()| files::replace(&self.entry(name), text.as_bytes()));
         if let Err(error) = written {
             tracing::warn!("the certificate is issued, but no note of it is kept: {error}");
         }
     }
 
-    pub fn find(&self, name: &str) -> Option<(Chain, PathBuf)> {
+    /// The oldest first.
+    pub fn find(&self, name: &str) -> Vec<(Chain, PathBuf)> {
+        let parse = |note: &str| Some((Chain::from_pem(note.as_bytes())?, note.lines().next()?.into()));
+        let text = self.read(name).unwrap_or_default();
+        text.split("\n\n").filter_map(parse).collect()
+    }
+
+    fn read(&self, name: &str) -> Option<String> {
         check_name("certificate", name).ok()?;
-        let text = files::read(&self.entry(name)).ok()??;
-        let path = str::from_utf8(&text).ok()?.lines().next()?;
-        Some((Chain::from_pem(&text)?, path.into()))
+        String::from_utf8(files::read(&self.entry(name)).ok()??.to_vec()).ok()
     }
 
     fn entry(&self, name: &str) -> PathBuf {
