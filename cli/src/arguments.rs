@@ -33,6 +33,8 @@ pub struct Arguments {
 
 #[derive(Subcommand)]
 pub enum Command {
+    #[command(flatten)]
+    Admin(crate::admin::Command),
     /// Print a completion script for a shell
     #[command(after_help = "Example:\n  source <(quorate completions bash)")]
     Completions { shell: clap_complete::Shell },

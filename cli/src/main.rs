@@ -2,6 +2,7 @@
 
 #![allow(unused)]
 
+mod admin;
 mod arguments;
 mod failure;
 mod options;
@@ -31,6 +32,7 @@ fn main() -> ExitCode {
 fn run(Arguments { command, options }: Arguments) -> Outcome {
     start_log(LevelFilter::WARN)?;
     match command {
+        Command::Admin(command) => command.run(&options),
         Command::Completions { shell } => print_completions(shell),
     }
 }

@@ -227,8 +227,15 @@ impl Issuer {
     /// All that this issuer has ever allowed under that name, if it has any record of it.
     pub fn rights_given(&self, name: &str) -> Option<Rights> {
         let verify = |(chain, _): &(Chain, PathBuf)| self.authority.root().verify(chain).ok();
-        let holders: Vec<_> = self.ledger.find(name).iter().map(verify).collect::<Option<_>>()?;
-        let grants = holders.iter().flat_map(|holder| holder.rights.iter().cloned());
+        let holders: Vec<_> = self
+            .ledger
+            .find(name)
+            .iter()
+            .map(verify)
+            .collect::<Option<_>>()?;
+        let grants = holders
+            .iter()
+            .flat_map(|holder| holder.rights.iter().cloned());
         (!holders.is_empty()).then(|| grants.collect())
     }
 

@@ -27,7 +27,11 @@ impl Ledger {
         let file = path::absolute(file).unwrap_or_else(|_| file.to_owned());
         let name = &credential.principal.name;
         let earlier = self.read(name).unwrap_or_default();
-        let text = format!("{earlier}{}\n{}\n", file.display(), *credential.chain.to_pem());
+        let text = format!(
+            "{earlier}{}\n{}\n",
+            file.display(),
+            *credential.chain.to_pem()
+        );
         let written = files::ensure_folder(&self.0)
             .and_then(|()| files::replace(&self.entry(name), text.as_bytes()));
         if let Err(error) = written {
@@ -37,7 +41,12 @@ impl Ledger {
 
     /// The oldest first.
     pub fn find(&self, name: &str) -> Vec<(Chain, PathBuf)> {
-        let parse = |note: &str| Some((Chain::from_pem(note.as_bytes())?, note.lines().next()?.into()));
+        let parse = |note: &str| {
+            Some((
+                Chain::from_pem(note.as_bytes())?,
+                note.lines().next()?.into(),
+            ))
+        };
         let text = self.read(name).unwrap_or_default();
         text.split("\n\n").filter_map(parse).collect()
     }
