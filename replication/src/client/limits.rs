@@ -1,0 +1,68 @@
+//! Turns callers' arguments into the protocols' types, unless they are past a limit.
+
+use std::ops::{Bound, RangeBounds};
+
+use bytes::Bytes;
+use quorate_engine::{Batch, Error, Result};
+
+use crate::protocol::{MAX_KEY_BYTES, MAX_VALUE_BYTES, Span, Storage, Writes};
+
+/// A batch or a transaction travels in one message, and so has room for one longest value.
+const MAX_ATOMIC_BYTES: usize = MAX_VALUE_BYTES + (1 << 20);
+
+pub(super) fn key(key: &[u8]) -> Result<Bytes> {
+    copy("key", key, MAX_KEY_BYTES, "32 KiB")
+}
+
+pub(super) fn value(value: &[u8]) -> Result<Bytes> {
+    copy("value", value, MAX_VALUE_BYTES, "64 MiB when replicated")
+}
+
+fn copy(what: &str, bytes: &[u8], most_bytes: usize, limit: &str) -> Result<Bytes> {
+    if bytes.len() > most_bytes {
+        return Err(Error::too_large(what, bytes.len(), limit));
+    }
+    Ok(Bytes::copy_from_slice(bytes))
+}
+
+pub(super) fn writes(batch: Batch) -> Result<Writes> {
+    let mut writes = Writes::new();
+    for (written, new) in batch.into_writes() {
+        writes.insert(key(&written)?, new.as_deref().map(value).transpose()?);
+    }
+    Ok(writes)
+}
+
+pub(super) fn write_bytes(key: &Bytes, value: &Option<Bytes>) -> usize {
+    key.len() + value.as_ref().map_or(0, Bytes::len)
+}
+
+pub(super) fn check_atomic(what: &str, size_bytes: usize) -> Result<()> {
+    if size_bytes > MAX_ATOMIC_BYTES {
+        return Err(Error::too_large(what, size_bytes, "65 MiB when replicated"));
+    }
+    Ok(())
+}
+
+pub(super) fn span<K: AsRef<[u8]>>(range: impl RangeBounds<K>) -> Span {
+    let own = |bound: Bound<&K>| bound.map(|key| Bytes::copy_from_slice(key.as_ref()));
+    storable(own(range.start_bound()), own(range.end_bound()))
+}
+
+pub(super) fn prefix(prefix: &[u8]) -> Span {
+    let start = Bound::Included(Bytes::copy_from_slice(prefix));
+    storable(start, Storage::prefix_end(prefix).map(Bytes::from))
+}
+
+/// Cuts bounds to the longest key, which leaves the same keys between them.
+fn storable(mut start: Bound<Bytes>, mut end: Bound<Bytes>) -> Span {
+    let cut = |bound: &Bound<Bytes>| match bound {
+        Bound::Included(key) | Bound::Excluded(key) if key.len() > MAX_KEY_BYTES => {
+            Some(key.slice(..MAX_KEY_BYTES))
+        }
+        _ => None,
+    };
+    start = cut(&start).map_or(start, Bound::Excluded);
+    end = cut(&end).map_or(end, Bound::Included);
+    Span { start, end, reverse: false }
+}

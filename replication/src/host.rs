@@ -1,0 +1,182 @@
+//! Runs a member inside the calling process, from its folder.
+
+use std::fmt;
+use std::net::SocketAddr;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
+
+use quorate_engine::{Config, Error, Result};
+
+use crate::Client;
+use crate::folder::NodeFolder;
+use crate::net::{Dialer, Driver, Home, Runtime, bind, listen, random_seed};
+use crate::node::{Core, Setup, chores, open_servers};
+use crate::protocol::{Link, Network};
+
+const CERTIFICATE_POLL: Duration = Duration::from_millis(500);
+
+/// The settings of a [`Node`] that are not in its folder.
+#[derive(Clone, Debug)]
+#[must_use]
+pub struct NodeConfig {
+    folder: PathBuf,
+    tolerance: Option<usize>,
+    cache_capacity: Option<u64>,
+}
+
+impl NodeConfig {
+    /// For a folder that was written when the cluster was created or the member added.
+    pub fn new(folder: impl AsRef<Path>) -> Self {
+        Self { folder: folder.as_ref().to_owned(), tolerance: None, cache_capacity: None }
+    }
+
+    /// How many lying members this node guards against in a vote. The default is a third of the
+    /// others, rounded down.
+    pub fn tolerance(mut self, members: usize) -> Self {
+        self.tolerance = Some(members);
+        self
+    }
+
+    /// The size in bytes of the cache of the node's database.
+    pub fn cache_capacity(mut self, bytes: u64) -> Self {
+        self.cache_capacity = Some(bytes);
+        self
+    }
+
+    /// Starts the node, which listens by the time that this returns.
+    pub fn start(&self) -> Result<Node> {
+        let folder = NodeFolder::open(&self.folder)?;
+        let (id, credential) = (folder.id(), folder.credential());
+        let db = folder.open_database(|path, create| {
+            let config = Config::new().path(path).create(create).wide_keys();
+            CACHE
+            config.open()
+        })?;
+        let socket = bind(folder.listen())?;
+        let address = socket.local_addr();
+        let address = address.map_err(|error| Error::io("listen for", folder.path(), error))?;
+
+        let runtime = Runtime::start("quorate-node")?;
+        let (home, visits) = Home::new(id);
+        let (handle, redirects) = (runtime.handle().clone(), folder.redirects().clone());
+        let dialer = Dialer::new(handle, &credential, redirects, Some(home.clone()))?;
+        let catalog = folder.first_catalog();
+        let link = Link::new(dialer.clone(), credential, catalog, Some(id), random_seed()?);
+        let setup = Setup {
+            id,
+            credential: folder.credential(),
+            first_catalog: folder.first_catalog(),
+            tolerance: self.tolerance,
+            disk: (*db).clone(),
+            shares: Box::new(folder.share_files()?),
+            seed: random_seed()?,
+            open_servers: Box::new(open_servers),
+        };
+        let core = Core::open(setup, dialer.clock())?;
+        self.check_tolerance(core.catalog().members.len())?;
+        let driver = Driver::new(core, Arc::clone(&dialer), link.clone());
+
+        let name = folder.name().to_owned();
+        link.spawn(Arc::clone(&driver).run(visits));
+        link.spawn(listen(socket, Arc::clone(&dialer), Arc::clone(&driver)));
+        link.spawn(take_renewals(folder, Arc::clone(&driver)));
+        chores(&link).into_iter().for_each(|chore| link.spawn(chore));
+        let driver = Arc::downgrade(&driver);
+        Ok(Node(Arc::new(Running { name, address, home, link, dialer, driver, runtime })))
+    }
+
+    fn check_tolerance(&self, members: usize) -> Result<()> {
+        match self.tolerance {
+            Some(liars) if liars >= members => Err(Error::invalid(format!(
+                "a tolerance of {liars} is too high: the cluster has only {} other members",
+                members.saturating_sub(1)
+            ))),
+            _ => Ok(()),
+        }
+    }
+}
+
+async fn take_renewals(mut folder: NodeFolder, driver: Arc<Driver>) {
+    loop {
+        tokio::time::sleep(CERTIFICATE_POLL).await;
+        let renewed = folder.reload_credential().transpose();
+        match renewed.map(|credential| driver.renew(credential?)) {
+            Some(Ok(())) => tracing::info!("took up a renewed certificate"),
+            Some(Err(error)) => tracing::warn!("keeps its present certificate: {error}"),
+            None => {}
+        }
+    }
+}
+
+/// A member of a cluster, running on threads of its own until its last clone is dropped.
+#[derive(Clone)]
+pub struct Node(Arc<Running>);
+
+struct Running {
+    name: String,
+    address: SocketAddr,
+    home: Home,
+    link: Link,
+    dialer: Arc<Dialer>,
+    /// The runtime's tasks own it, so that stopping them closes the database.
+    driver: std::sync::Weak<Driver>,
+    runtime: Runtime,
+}
+
+impl Node {
+    /// Starts the member whose folder this is. [`NodeConfig`] has further settings.
+    pub fn start(folder: impl AsRef<Path>) -> Result<Self> {
+        NodeConfig::new(folder).start()
+    }
+
+    /// A client that reaches this node without the network, and the others over it.
+    pub fn client(&self, credential_file: impl AsRef<Path>) -> Result<Client> {
+        Client::start(credential_file.as_ref(), Some((self.0.home.clone(), &self.0.link)))
+    }
+
+    /// The member's name.
+    pub fn name(&self) -> &str {
+        &self.0.name
+    }
+
+    /// Where it listens.
+    pub fn address(&self) -> SocketAddr {
+        self.0.address
+    }
+
+    /// Stops the node for all its clones, and returns once its folder and port are free.
+    pub fn stop(&self) {
+        self.0.stop();
+    }
+
+    /// The node as a caller of itself and its peers. It works only until the node stops.
+    #[doc(hidden)]
+    pub fn link(&self) -> &Link {
+        &self.0.link
+    }
+}
+
+impl Running {
+    fn stop(&self) {
+        let (driver, dialer) = (self.driver.upgrade(), Arc::clone(&self.dialer));
+        self.runtime.stop_after(async move {
+            driver.inspect(|driver| driver.finish());
+            // Lets the last answers be written.
+            tokio::task::yield_now().await;
+            dialer.linger().await;
+        });
+    }
+}
+
+impl Drop for Running {
+    fn drop(&mut self) {
+        self.stop();
+    }
+}
+
+impl fmt::Debug for Node {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(formatter, "Node({} at {})", self.name(), self.address())
+    }
+}
