@@ -1,3 +1,10 @@
-//! Quorate.
+//! Quorate is an embedded key-value database. On one machine it is a fast, crash-safe ordered map.
+//! On several, the same calls give data that survives lost machines, stolen or altered disks,
+//! lying members and long disconnection.
+//!
+//! Start at [`Db`] for one machine. With the feature `replication`, which is on by default, start
+//! at `Node` to run a member of a cluster in your program, and at `Client` to use a cluster.
 
 pub use quorate_engine::*;
+#[cfg(feature = "replication")]
+pub use quorate_replication::*;

@@ -50,8 +50,10 @@ impl NodeConfig {
         let (id, credential) = (folder.id(), folder.credential());
         let db = folder.open_database(|path, create| {
             let config = Config::new().path(path).create(create).wide_keys();
-            CACHE
-            config.open()
+            match self.cache_capacity {
+                Some(bytes) => config.cache_capacity(bytes).open(),
+                None => config.open(),
+            }
         })?;
         let socket = bind(folder.listen())?;
         let address = socket.local_addr();

@@ -18,6 +18,8 @@ pub mod identity;
 #[doc(hidden)]
 pub mod ids;
 #[doc(hidden)]
+pub mod net;
+#[doc(hidden)]
 pub mod node;
 #[doc(hidden)]
 pub mod policy;
@@ -26,6 +28,12 @@ pub mod protocol;
 #[doc(hidden)]
 pub mod secrecy;
 
+mod client;
+mod host;
+
+pub use client::{Client, SharedIter, SharedKeyspace, SharedTransaction};
+pub use host::{Node, NodeConfig};
+pub use policy::{CheckedPolicy, Consistency, Layout, Policy, Spread};
 pub use folder::{CertificateRequest, ClusterConfig, Issuer};
 pub use identity::{Grant, Right};
 pub use secrecy::{RekeyProgress, Rekeyed};

@@ -77,6 +77,7 @@ pub(super) trait Attempt: Send {
 }
 
 pub(super) fn open(_process: &Process, entry: &KeyspaceEntry) -> Result<Arc<dyn Backend>> {
+    let _ = &_process.keyring;
     let message = format!("{} keyspaces are not available", entry.policy.consistency());
     Err(Error::new(ErrorKind::Unsupported, message))
 }

@@ -15,6 +15,7 @@ use crate::folder::ClientFile;
 use crate::ids::{Epoch, KeyspaceId};
 use crate::net::{Dialer, Home, Runtime, random_seed};
 use crate::protocol::Link;
+use crate::secrecy::Keyring;
 
 const FILE_POLL: Duration = Duration::from_secs(2);
 /// How long a client that is dropped tries to save its sessions.
@@ -23,6 +24,7 @@ const LAST_FLUSH: Duration = Duration::from_secs(2);
 pub(super) struct Process {
     pub runtime: Runtime,
     pub link: Link,
+    pub keyring: Keyring,
     dialer: Arc<Dialer>,
     file: Arc<Mutex<CredentialFile>>,
     backends: Mutex<BTreeMap<KeyspaceId, Arc<dyn Backend>>>,
@@ -53,7 +55,7 @@ impl Process {
             }
         });
         let backends = Mutex::default();
-        Ok(Self { runtime, link, dialer, file, backends })
+        Ok(Self { runtime, link, keyring: Keyring::default(), dialer, file, backends })
     }
 
     pub fn backend(&self, entry: &KeyspaceEntry) -> Result<Arc<dyn Backend>> {
