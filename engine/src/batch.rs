@@ -25,3 +25,29 @@ impl Batch {
         self
     }
 }
+
+impl Batch {
+    #[doc(hidden)]
+    pub fn into_writes(self) -> impl Iterator<Item = (Value, Option<Value>)> {
+        self.0.into_iter()
+    }
+}
+
+/// How a compare-and-swap ended.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Swap {
+    /// The key has the new value.
+    Done,
+    /// Nothing changed.
+    Mismatch {
+        /// The value that the key had instead.
+        current: Option<Value>,
+    },
+}
+
+impl crate::Config {
+    /// The size of the cache in bytes.
+    pub fn cache_capacity(self, _bytes: u64) -> Self {
+        self
+    }
+}

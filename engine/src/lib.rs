@@ -8,7 +8,7 @@ mod keyspace;
 pub mod simulation;
 mod value;
 
-pub use batch::Batch;
+pub use batch::{Batch, Swap};
 pub use db::{Config, Db};
 pub use error::{Error, ErrorKind, Result};
 pub use keyspace::{Iter, Keyspace};

@@ -28,7 +28,11 @@ pub struct NodeConfig {
 impl NodeConfig {
     /// For a folder that was written when the cluster was created or the member added.
     pub fn new(folder: impl AsRef<Path>) -> Self {
-        Self { folder: folder.as_ref().to_owned(), tolerance: None, cache_capacity: None }
+        Self {
+            folder: folder.as_ref().to_owned(),
+            tolerance: None,
+            cache_capacity: None,
+        }
     }
 
     /// How many lying members this node guards against in a vote. The default is a third of the
@@ -64,7 +68,13 @@ impl NodeConfig {
         let (handle, redirects) = (runtime.handle().clone(), folder.redirects().clone());
         let dialer = Dialer::new(handle, &credential, redirects, Some(home.clone()))?;
         let catalog = folder.first_catalog();
-        let link = Link::new(dialer.clone(), credential, catalog, Some(id), random_seed()?);
+        let link = Link::new(
+            dialer.clone(),
+            credential,
+            catalog,
+            Some(id),
+            random_seed()?,
+        );
         let setup = Setup {
             id,
             credential: folder.credential(),
@@ -83,9 +93,19 @@ impl NodeConfig {
         link.spawn(Arc::clone(&driver).run(visits));
         link.spawn(listen(socket, Arc::clone(&dialer), Arc::clone(&driver)));
         link.spawn(take_renewals(folder, Arc::clone(&driver)));
-        chores(&link).into_iter().for_each(|chore| link.spawn(chore));
+        chores(&link)
+            .into_iter()
+            .for_each(|chore| link.spawn(chore));
         let driver = Arc::downgrade(&driver);
-        Ok(Node(Arc::new(Running { name, address, home, link, dialer, driver, runtime })))
+        Ok(Node(Arc::new(Running {
+            name,
+            address,
+            home,
+            link,
+            dialer,
+            driver,
+            runtime,
+        })))
     }
 
     fn check_tolerance(&self, members: usize) -> Result<()> {
@@ -134,7 +154,10 @@ impl Node {
 
     /// A client that reaches this node without the network, and the others over it.
     pub fn client(&self, credential_file: impl AsRef<Path>) -> Result<Client> {
-        Client::start(credential_file.as_ref(), Some((self.0.home.clone(), &self.0.link)))
+        Client::start(
+            credential_file.as_ref(),
+            Some((self.0.home.clone(), &self.0.link)),
+        )
     }
 
     /// The member's name.

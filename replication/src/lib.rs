@@ -32,8 +32,8 @@ mod client;
 mod host;
 
 pub use client::{Client, SharedIter, SharedKeyspace, SharedTransaction};
-pub use host::{Node, NodeConfig};
-pub use policy::{CheckedPolicy, Consistency, Layout, Policy, Spread};
 pub use folder::{CertificateRequest, ClusterConfig, Issuer};
+pub use host::{Node, NodeConfig};
 pub use identity::{Grant, Right};
+pub use policy::{CheckedPolicy, Consistency, Layout, Policy, Spread};
 pub use secrecy::{RekeyProgress, Rekeyed};

@@ -53,7 +53,10 @@ pub(super) trait Backend: Any + Send + Sync {
     }
 
     fn add(self: Arc<Self>, _key: Bytes, _amount: i64) -> Pending<'static, ()> {
-        lacking("adding to a total", "keyspaces that were created with --counter")
+        lacking(
+            "adding to a total",
+            "keyspaces that were created with --counter",
+        )
     }
 
     /// Saves what the client keeps for itself, such as a session's context.
@@ -84,7 +87,8 @@ pub(super) fn open(_process: &Process, entry: &KeyspaceEntry) -> Result<Arc<dyn 
 
 /// `offered_by` names the policies that have the call.
 pub(super) fn unsupported(call: &str, offered_by: &str) -> Error {
-    let message = format!("this keyspace's policy does not allow {call}, which is for {offered_by}");
+    let message =
+        format!("this keyspace's policy does not allow {call}, which is for {offered_by}");
     Error::new(ErrorKind::Unsupported, message)
 }
 

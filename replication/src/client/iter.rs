@@ -51,12 +51,17 @@ impl SharedIter {
         while self.fetched[near].is_empty()
             && let Some(span) = self.unfetched.clone().filter(|span| !span.is_empty())
         {
-            let page = self.keyspace.page(Span { reverse, ..span }, self.page_rows).await;
+            let page = self
+                .keyspace
+                .page(Span { reverse, ..span }, self.page_rows)
+                .await;
             let page = page.inspect_err(|_| (self.fetched, self.unfetched) = Default::default())?;
             (self.fetched[near], self.unfetched) = (page.rows.into(), page.rest);
             self.page_rows = MOST_PAGE_ROWS.min(4 * self.page_rows);
         }
-        let row = self.fetched[near].pop_front().or_else(|| self.fetched[far].pop_back());
+        let row = self.fetched[near]
+            .pop_front()
+            .or_else(|| self.fetched[far].pop_back());
         Ok(row.map(|(key, value)| (key[..].into(), value[..].into())))
     }
 }

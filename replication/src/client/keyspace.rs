@@ -31,8 +31,16 @@ pub struct SharedKeyspace {
 }
 
 impl SharedKeyspace {
-    pub(super) fn new(client: Client, entry: Arc<KeyspaceEntry>, backend: Arc<dyn Backend>) -> Self {
-        Self { client, entry, backend }
+    pub(super) fn new(
+        client: Client,
+        entry: Arc<KeyspaceEntry>,
+        backend: Arc<dyn Backend>,
+    ) -> Self {
+        Self {
+            client,
+            entry,
+            backend,
+        }
     }
 
     /// The name under which it was created.
@@ -43,7 +51,10 @@ impl SharedKeyspace {
     /// The same keyspace, whose calls give up after `timeout`.
     #[must_use]
     pub fn with_timeout(&self, timeout: Duration) -> Self {
-        let (client, backend) = (self.client.with_timeout(timeout), self.backend.with_timeout(timeout));
+        let (client, backend) = (
+            self.client.with_timeout(timeout),
+            self.backend.with_timeout(timeout),
+        );
         Self::new(client, Arc::clone(&self.entry), backend)
     }
 
@@ -103,7 +114,9 @@ impl SharedKeyspace {
         new: Option<&[u8]>,
     ) -> Result<Swap> {
         let [expected, new] = [expected, new].map(|value| value.map(limits::value).transpose());
-        let swap = self.backend().compare_and_swap(limits::key(key.as_ref())?, expected?, new?);
+        let swap = self
+            .backend()
+            .compare_and_swap(limits::key(key.as_ref())?, expected?, new?);
         Ok(match self.client.run(swap).await? {
             protocol::Swap::Done => Swap::Done,
             protocol::Swap::Mismatch(current) => Swap::Mismatch {
@@ -120,7 +133,9 @@ impl SharedKeyspace {
     /// The async form of [`apply_batch`](Self::apply_batch).
     pub async fn apply_batch_async(&self, batch: Batch) -> Result<()> {
         let writes = limits::writes(batch)?;
-        let sizes = writes.iter().map(|(key, value)| limits::write_bytes(key, value));
+        let sizes = writes
+            .iter()
+            .map(|(key, value)| limits::write_bytes(key, value));
         limits::check_atomic("batch", sizes.sum())?;
         self.client.run(self.backend().apply_batch(writes)).await
     }
@@ -206,7 +221,9 @@ impl SharedKeyspace {
     #[allow(dead_code)]
     pub(super) fn handle<H: Backend>(&self, call: &str, offered_by: &str) -> Result<&H> {
         let backend: &dyn Any = &*self.backend;
-        backend.downcast_ref().ok_or_else(|| unsupported(call, offered_by))
+        backend
+            .downcast_ref()
+            .ok_or_else(|| unsupported(call, offered_by))
     }
 
     fn backend(&self) -> Arc<dyn Backend> {

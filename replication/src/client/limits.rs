@@ -64,5 +64,9 @@ fn storable(mut start: Bound<Bytes>, mut end: Bound<Bytes>) -> Span {
     };
     start = cut(&start).map_or(start, Bound::Excluded);
     end = cut(&end).map_or(end, Bound::Included);
-    Span { start, end, reverse: false }
+    Span {
+        start,
+        end,
+        reverse: false,
+    }
 }

@@ -85,6 +85,10 @@ impl Client {
 
 impl fmt::Debug for Client {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(formatter, "Client({})", self.link.credential().principal.name)
+        write!(
+            formatter,
+            "Client({})",
+            self.link.credential().principal.name
+        )
     }
 }

@@ -32,9 +32,16 @@ pub(super) struct Process {
 
 impl Process {
     pub fn start(path: &Path, home: Option<(Home, &Link)>) -> Result<Self> {
-        let ClientFile { credential, catalog, redirects } = ClientFile::read(path)?;
+        let ClientFile {
+            credential,
+            catalog,
+            redirects,
+        } = ClientFile::read(path)?;
         let (home, known) = home.map(|(home, link)| (home, link.catalog())).unzip();
-        if known.as_ref().is_some_and(|known| known.cluster != catalog.cluster) {
+        if known
+            .as_ref()
+            .is_some_and(|known| known.cluster != catalog.cluster)
+        {
             let message = format!("{} is the credential of another cluster", path.display());
             return Err(Error::new(ErrorKind::NotPermitted, message));
         }
@@ -45,7 +52,13 @@ impl Process {
         let runtime = Runtime::start("quorate-client")?;
         let home_node = home.as_ref().map(Home::node);
         let dialer = Dialer::new(runtime.handle().clone(), &credential, redirects, home)?;
-        let link = Link::new(dialer.clone(), credential, catalog, home_node, random_seed()?);
+        let link = Link::new(
+            dialer.clone(),
+            credential,
+            catalog,
+            home_node,
+            random_seed()?,
+        );
         let (polled, poller, renewer) = (Arc::clone(&file), link.clone(), Arc::clone(&dialer));
         link.spawn(async move {
             loop {
@@ -55,7 +68,14 @@ impl Process {
             }
         });
         let backends = Mutex::default();
-        Ok(Self { runtime, link, keyring: Keyring::default(), dialer, file, backends })
+        Ok(Self {
+            runtime,
+            link,
+            keyring: Keyring::default(),
+            dialer,
+            file,
+            backends,
+        })
     }
 
     pub fn backend(&self, entry: &KeyspaceEntry) -> Result<Arc<dyn Backend>> {
@@ -76,7 +96,9 @@ impl Drop for Process {
         let backends = std::mem::take(self.backends.get_mut());
         let dialer = Arc::clone(&self.dialer);
         self.runtime.stop_after(async move {
-            let flushes = backends.values().map(|backend| backend.with_timeout(LAST_FLUSH).flush());
+            let flushes = backends
+                .values()
+                .map(|backend| backend.with_timeout(LAST_FLUSH).flush());
             for error in join_all(flushes).await.into_iter().filter_map(Result::err) {
                 tracing::warn!("could not save the client's session: {error}");
             }

@@ -72,7 +72,10 @@ impl SharedTransaction {
     }
 
     /// All rows of a range. A key that another transaction adds to it is a conflict.
-    pub fn range<K: AsRef<[u8]>>(&mut self, range: impl RangeBounds<K>) -> Result<Vec<(Value, Value)>> {
+    pub fn range<K: AsRef<[u8]>>(
+        &mut self,
+        range: impl RangeBounds<K>,
+    ) -> Result<Vec<(Value, Value)>> {
         block_on(self.range_async(range))
     }
 
@@ -90,13 +93,19 @@ impl SharedTransaction {
     }
 
     /// The async form of [`scan_prefix`](Self::scan_prefix).
-    pub async fn scan_prefix_async(&mut self, prefix: impl AsRef<[u8]>) -> Result<Vec<(Value, Value)>> {
+    pub async fn scan_prefix_async(
+        &mut self,
+        prefix: impl AsRef<[u8]>,
+    ) -> Result<Vec<(Value, Value)>> {
         self.rows(limits::prefix(prefix.as_ref())).await
     }
 
     /// Sets `key` to `value` when the transaction commits.
     pub fn insert(&mut self, key: impl AsRef<[u8]>, value: impl AsRef<[u8]>) -> Result<()> {
-        self.put(limits::key(key.as_ref())?, Some(limits::value(value.as_ref())?))
+        self.put(
+            limits::key(key.as_ref())?,
+            Some(limits::value(value.as_ref())?),
+        )
     }
 
     /// Removes `key` when the transaction commits.
@@ -117,7 +126,11 @@ impl SharedTransaction {
         while let Some(span) = rest.filter(|span| !span.is_empty()) {
             let page = self.attempt.scan(span, MOST_PAGE_ROWS).await;
             let page = self.note(page)?;
-            rows.extend(page.rows.iter().map(|(key, value)| (key[..].into(), value[..].into())));
+            rows.extend(
+                page.rows
+                    .iter()
+                    .map(|(key, value)| (key[..].into(), value[..].into())),
+            );
             rest = page.rest;
         }
         Ok(rows)

@@ -148,7 +148,10 @@ impl Connection {
         })
     }
 
-    async fn read_answers(&self, mut reader: FrameReader<impl AsyncRead + Unpin>) -> io::Result<Refusal> {
+    async fn read_answers(
+        &self,
+        mut reader: FrameReader<impl AsyncRead + Unpin>,
+    ) -> io::Result<Refusal> {
         loop {
             match reader.next().await? {
                 Frame::Answer(number, answer) => {
@@ -169,7 +172,8 @@ impl State {
     fn await_answer(&mut self, responder: Responder) -> u64 {
         // A node may never answer, so requests that nobody waits for any more are forgotten.
         if self.awaited.len() >= self.sweep_at {
-            self.awaited.retain(|_, responder| !responder.is_abandoned());
+            self.awaited
+                .retain(|_, responder| !responder.is_abandoned());
             self.sweep_at = 1024 + 2 * self.awaited.len();
         }
         self.requests += 1;

@@ -63,7 +63,13 @@ impl Dialer {
             peers: BTreeMap::new(),
         });
         let started = Instant::now();
-        Ok(Arc::new(Self { runtime, started, redirects, home, state }))
+        Ok(Arc::new(Self {
+            runtime,
+            started,
+            redirects,
+            home,
+            state,
+        }))
     }
 
     pub fn tls(&self) -> Arc<Tls> {
@@ -144,7 +150,10 @@ impl Network for Dialer {
     }
 
     fn clock(&self) -> Clock {
-        Clock { now: folder::now(), uptime: self.started.elapsed() }
+        Clock {
+            now: folder::now(),
+            uptime: self.started.elapsed(),
+        }
     }
 
     fn sleep_until(&self, uptime: Duration) -> BoxFuture<'static, ()> {

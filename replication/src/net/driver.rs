@@ -48,7 +48,12 @@ impl Driver {
             visitors: HashMap::new(),
         });
         let commit_is_due = Notify::new();
-        Arc::new(Self { dialer, link, commit_is_due, state })
+        Arc::new(Self {
+            dialer,
+            link,
+            commit_is_due,
+            state,
+        })
     }
 
     /// Runs for as long as the runtime lasts.
@@ -115,7 +120,10 @@ impl Driver {
                 let mut state = self.state.lock();
                 let request = state.next_number();
                 state.visitors.insert(request, responder);
-                Ticket { connection: HOME, request }
+                Ticket {
+                    connection: HOME,
+                    request,
+                }
             });
             self.handle(&caller, ticket, request);
         }
@@ -139,7 +147,9 @@ impl Driver {
     pub(super) fn connect(&self, caller: &Arc<Caller>, outbox: &Arc<Outbox>) -> u64 {
         let mut state = self.state.lock();
         let number = state.next_number();
-        state.connections.insert(number, (Arc::clone(caller), Arc::clone(outbox)));
+        state
+            .connections
+            .insert(number, (Arc::clone(caller), Arc::clone(outbox)));
         number
     }
 
@@ -171,10 +181,13 @@ impl State {
 
     /// Closes the connections of callers that have been revoked, removed or have expired.
     fn sweep(&mut self) {
-        self.visitors.retain(|_, responder| !responder.is_abandoned());
+        self.visitors
+            .retain(|_, responder| !responder.is_abandoned());
         self.connections.retain(|_, (caller, outbox)| {
             let refused = recognise(&self.core, caller).err();
-            refused.map(|why| outbox.push(Frame::Goodbye(why))).is_none()
+            refused
+                .map(|why| outbox.push(Frame::Goodbye(why)))
+                .is_none()
         });
     }
 }

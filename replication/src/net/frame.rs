@@ -56,8 +56,16 @@ impl Frame {
             Self::Goodbye(why) => (Header::Goodbye, refusal(why)),
             Self::Heartbeat => (Header::Heartbeat, Bytes::new()),
             Self::Request(number, envelope) => {
-                let Envelope { service, epoch, keyspace_epoch, body } = envelope;
-                (Header::Request(number, service, epoch, keyspace_epoch), body)
+                let Envelope {
+                    service,
+                    epoch,
+                    keyspace_epoch,
+                    body,
+                } = envelope;
+                (
+                    Header::Request(number, service, epoch, keyspace_epoch),
+                    body,
+                )
             }
             Self::Answer(number, Ok(reply)) => (Header::Reply(number), reply),
             Self::Answer(number, Err(why)) => (Header::Refusal(number), refusal(why)),
@@ -75,9 +83,15 @@ impl Frame {
             Header::Welcome => Self::Welcome,
             Header::Goodbye => Self::Goodbye(decode(&body)?),
             Header::Heartbeat => Self::Heartbeat,
-            Header::Request(number, service, epoch, keyspace_epoch) => {
-                Self::Request(number, Envelope { service, epoch, keyspace_epoch, body })
-            }
+            Header::Request(number, service, epoch, keyspace_epoch) => Self::Request(
+                number,
+                Envelope {
+                    service,
+                    epoch,
+                    keyspace_epoch,
+                    body,
+                },
+            ),
             Header::Reply(number) => Self::Answer(number, Ok(body)),
             Header::Refusal(number) => Self::Answer(number, Err(decode(&body)?)),
         })

@@ -33,7 +33,12 @@ impl Home {
         node == self.node && !self.door.is_closed()
     }
 
-    pub(super) fn send(&self, caller: Arc<Caller>, envelope: Envelope, responder: Option<Responder>) {
+    pub(super) fn send(
+        &self,
+        caller: Arc<Caller>,
+        envelope: Envelope,
+        responder: Option<Responder>,
+    ) {
         if let Err(error) = self.door.try_send((caller, envelope, responder))
             && let (_, _, Some(responder)) = error.into_inner()
         {

@@ -25,7 +25,8 @@ const MAX_HANDSHAKES: usize = 256;
 const SLOWEST_BYTES_PER_SECOND: usize = 32 << 10;
 
 pub fn bind(address: &str) -> Result<Socket> {
-    let bound = Socket::bind(address).and_then(|socket| socket.set_nonblocking(true).map(|()| socket));
+    let bound =
+        Socket::bind(address).and_then(|socket| socket.set_nonblocking(true).map(|()| socket));
     bound.map_err(|error| {
         let message = format!("could not listen on {address}: {error}");
         Error::new(ErrorKind::Unavailable, message)
@@ -120,7 +121,14 @@ async fn read_requests(
         match frame {
             Frame::Request(0, envelope) => driver.handle(caller, Ticket::NONE, envelope),
             Frame::Request(request, envelope) => {
-                driver.handle(caller, Ticket { connection, request }, envelope);
+                driver.handle(
+                    caller,
+                    Ticket {
+                        connection,
+                        request,
+                    },
+                    envelope,
+                );
             }
             Frame::Heartbeat => {}
             _ => return Err(garbage("an unexpected frame")),

@@ -57,7 +57,9 @@ impl Outbox {
                 continue;
             }
             let size_bytes = frames.iter().map(Frame::size_bytes).sum();
-            let is_last = frames.iter().any(|frame| matches!(frame, Frame::Goodbye(_)));
+            let is_last = frames
+                .iter()
+                .any(|frame| matches!(frame, Frame::Goodbye(_)));
             for frame in frames.drain(..) {
                 let body = frame.encode_head(&mut buffer);
                 let room = WRITE_BYTES.saturating_sub(buffer.len());
@@ -83,7 +85,8 @@ impl Outbox {
 
 impl Drop for Outbox {
     fn drop(&mut self) {
-        self.backlog_bytes.fetch_sub(self.unwritten_bytes(), Relaxed);
+        self.backlog_bytes
+            .fetch_sub(self.unwritten_bytes(), Relaxed);
     }
 }
 

@@ -12,7 +12,7 @@ use crate::identity::{Principal, PublicKey};
 use crate::protocol::MAX_MESSAGE_BYTES;
 
 const MAX_CLIENT_CONNECTIONS: usize = 2048;
-const MAX_CONNECTIONS_PER_KEY: usize = 512;
+const MAX_CONNECTIONS_PER_KEY: usize = 300;
 /// Larger requests wait for room before they are read.
 pub(super) const SMALL_REQUEST_BYTES: usize = 64 << 10;
 const INCOMING_BYTES: usize = 4 * MAX_MESSAGE_BYTES;
@@ -70,7 +70,10 @@ impl Quota {
         if size_bytes <= SMALL_REQUEST_BYTES {
             return None;
         }
-        let own = self.own_incoming_bytes.acquire_many(size_bytes as u32).await;
+        let own = self
+            .own_incoming_bytes
+            .acquire_many(size_bytes as u32)
+            .await;
         let shared = self.incoming_bytes.acquire_many(size_bytes as u32).await;
         Some([own.ok()?, shared.ok()?])
     }

@@ -46,9 +46,17 @@ impl Runtime {
             }
             Err(error) => drop(started.send(Err(error))),
         };
-        let failed = |error| Error::new(ErrorKind::Io, format!("could not start a thread: {error}"));
-        let thread = thread::Builder::new().name(name.into()).spawn(body).map_err(failed)?;
-        let handle = handle.recv().map_err(std::io::Error::other).flatten().map_err(failed)?;
+        let failed =
+            |error| Error::new(ErrorKind::Io, format!("could not start a thread: {error}"));
+        let thread = thread::Builder::new()
+            .name(name.into())
+            .spawn(body)
+            .map_err(failed)?;
+        let handle = handle
+            .recv()
+            .map_err(std::io::Error::other)
+            .flatten()
+            .map_err(failed)?;
         let running = Mutex::new(Some(Running { stop, thread }));
         Ok(Self { handle, running })
     }
@@ -62,10 +70,17 @@ impl Runtime {
         &self,
         call: impl Future<Output = Result<T>> + Send + 'static,
     ) -> Result<T> {
-        match self.handle.spawn(call).await.map_err(|error| error.try_into_panic()) {
+        match self
+            .handle
+            .spawn(call)
+            .await
+            .map_err(|error| error.try_into_panic())
+        {
             Ok(outcome) => outcome,
             Err(Ok(panic)) => resume_unwind(panic),
-            Err(Err(_)) => Err(Error::new(ErrorKind::Unavailable, "it has been stopped").in_doubt()),
+            Err(Err(_)) => {
+                Err(Error::new(ErrorKind::Unavailable, "it has been stopped").in_doubt())
+            }
         }
     }
 

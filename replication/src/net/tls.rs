@@ -49,12 +49,23 @@ impl Tls {
     }
 
     fn configure(version: &str, credential: &Credential) -> Result<Self, rustls::Error> {
+        #[allow(
+            deprecated,
+            reason = "ring has no post-quantum key exchange, as the docs state"
+        )]
         let provider = Arc::new(ring::default_provider());
         let verifier = Arc::new(Verifier {
             root: credential.root.clone(),
             algorithms: provider.signature_verification_algorithms,
         });
-        let chain = || credential.chain.der().iter().map(|der| der.to_vec().into()).collect();
+        let chain = || {
+            credential
+                .chain
+                .der()
+                .iter()
+                .map(|der| der.to_vec().into())
+                .collect()
+        };
         let key = || PrivatePkcs8KeyDer::from(credential.key.to_pkcs8().to_vec()).into();
         let mut client = ClientConfig::builder_with_provider(Arc::clone(&provider))
             .with_protocol_versions(&[&rustls::version::TLS13])?
@@ -83,7 +94,10 @@ impl Tls {
         let name = ServerName::try_from("quorate").map_err(io::Error::other)?;
         let connector = TlsConnector::from(Arc::clone(&self.client));
         let mut stream = connector.connect(name, socket).await?;
-        stream.get_mut().1.set_buffer_limit(Some(ENCRYPTED_BUFFER_BYTES));
+        stream
+            .get_mut()
+            .1
+            .set_buffer_limit(Some(ENCRYPTED_BUFFER_BYTES));
         let node = self.peer(stream.get_ref().1)?;
         Ok((stream.into(), node))
     }
@@ -91,7 +105,10 @@ impl Tls {
     pub async fn accept(&self, socket: TcpStream) -> io::Result<(Stream, Caller)> {
         let acceptor = TlsAcceptor::from(Arc::clone(&self.server));
         let mut stream = acceptor.accept(buffered(socket)?).await?;
-        stream.get_mut().1.set_buffer_limit(Some(ENCRYPTED_BUFFER_BYTES));
+        stream
+            .get_mut()
+            .1
+            .set_buffer_limit(Some(ENCRYPTED_BUFFER_BYTES));
         let caller = self.peer(stream.get_ref().1)?;
         Ok((stream.into(), caller))
     }
@@ -115,9 +132,9 @@ fn buffered(socket: TcpStream) -> io::Result<BufReader<TcpStream>> {
 pub(super) fn explain(error: &io::Error) -> Refusal {
     use rustls::Error::{AlertReceived, InvalidCertificate, NoApplicationProtocol};
     match error.get_ref().and_then(|inner| inner.downcast_ref()) {
-        Some(InvalidCertificate(_)) => {
-            Refusal::NotPermitted("the node is not of the cluster that issued this credential".into())
-        }
+        Some(InvalidCertificate(_)) => Refusal::NotPermitted(
+            "the node is not of the cluster that issued this credential".into(),
+        ),
         Some(AlertReceived(AlertDescription::AccessDenied)) => {
             Refusal::NotPermitted("the node's cluster did not issue this credential".into())
         }
@@ -205,7 +222,8 @@ impl ClientCertVerifier for Verifier {
         above: &[CertificateDer],
         _: UnixTime,
     ) -> Result<ClientCertVerified, rustls::Error> {
-        self.role(own, above).map(|_| ClientCertVerified::assertion())
+        self.role(own, above)
+            .map(|_| ClientCertVerified::assertion())
     }
 
     verify_handshake_signatures!();

@@ -1,0 +1,202 @@
+//! Callers with no certificate, the wrong one, or no manners.
+
+use std::io;
+use std::time::Duration;
+
+use bytes::Bytes;
+use quorate::{Client, ErrorKind};
+use quorate_replication::codec::encode;
+use quorate_replication::folder::ClientFile;
+use quorate_replication::ids::Epoch;
+use quorate_replication::net::{Frame, FrameReader, Tls};
+use quorate_replication::node::NodeRequest;
+use quorate_replication::protocol::{Envelope, Refusal, Service};
+use rand::{RngExt, SeedableRng};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
+use tokio::net::TcpStream;
+use tokio::time::timeout;
+
+use crate::support::Cluster;
+
+async fn dial(cluster: &Cluster, tls: &Tls) -> io::Result<impl AsyncRead + AsyncWrite + use<>> {
+    let (mut stream, _) = tls.connect(&cluster.nodes[0].address().to_string()).await?;
+    assert_eq!(FrameReader::new(&mut stream).next().await?, Frame::Welcome);
+    Ok(stream)
+}
+
+fn request(number: u64, service: Service, body: Bytes) -> Vec<u8> {
+    let envelope = Envelope {
+        service,
+        epoch: Epoch(1),
+        keyspace_epoch: Epoch(1),
+        body,
+    };
+    let mut bytes = Vec::new();
+    let body = Frame::Request(number, envelope).encode_head(&mut bytes);
+    [bytes, body.into()].concat()
+}
+
+/// All that the node sends before it hangs up.
+async fn last_words(mut stream: impl AsyncRead + Unpin) -> Vec<u8> {
+    let mut words = Vec::new();
+    let closed = timeout(Duration::from_secs(60), stream.read_to_end(&mut words)).await;
+    closed.expect("the node hangs up").ok();
+    words
+}
+
+fn assert_serves(cluster: &Cluster) {
+    let shared = cluster.keyspace();
+    shared.insert("still", "here").unwrap();
+    assert_eq!(shared.get("still").unwrap().unwrap(), "here");
+}
+
+#[test]
+fn a_client_of_another_cluster_is_not_permitted() {
+    let (ours, theirs) = (Cluster::start(1), Cluster::start(1));
+    let [from, to] = [&theirs, &ours].map(|cluster| cluster.nodes[0].address().to_string());
+    ClientFile::update(&theirs.path("admin.toml"), |file| {
+        file.redirects.insert(&from, &to)
+    })
+    .unwrap();
+    let stranger = Client::connect(theirs.path("admin.toml")).unwrap();
+    let error = stranger
+        .keyspace("default")
+        .unwrap()
+        .insert("k", "v")
+        .unwrap_err();
+    assert_eq!(
+        (error.kind(), error.may_have_happened()),
+        (ErrorKind::NotPermitted, false)
+    );
+    let embedded = ours.nodes[0].client(theirs.path("admin.toml"));
+    assert_eq!(embedded.unwrap_err().kind(), ErrorKind::NotPermitted);
+    assert_eq!(ours.keyspace().get("k").unwrap(), None);
+}
+
+#[tokio::test]
+async fn the_node_refuses_a_foreign_certificate_from_a_caller_that_trusts_it() {
+    let (ours, theirs) = (Cluster::start(1), Cluster::start(1));
+    assert!(dial(&ours, &Tls::new(&ours.admin()).unwrap()).await.is_ok());
+    let mut stranger = theirs.admin();
+    stranger.root = ours.admin().root;
+    let error = dial(&ours, &Tls::new(&stranger).unwrap())
+        .await
+        .err()
+        .unwrap();
+    assert!(error.to_string().contains("AccessDenied"), "{error}");
+}
+
+#[tokio::test]
+async fn there_is_no_plaintext_mode() {
+    let cluster = Cluster::start(1);
+    let mut socket = TcpStream::connect(cluster.nodes[0].address())
+        .await
+        .unwrap();
+    socket
+        .write_all(&request(1, Service::Node, encode(&NodeRequest::Status)))
+        .await
+        .unwrap();
+    const TLS_ALERT_BYTES: usize = 7;
+    assert!(last_words(socket).await.len() <= TLS_ALERT_BYTES);
+}
+
+#[tokio::test]
+async fn an_unknown_wire_version_is_refused() {
+    let cluster = Cluster::start(1);
+    let newer = Tls::speaking("quorate/2", &cluster.admin()).unwrap();
+    let error = dial(&cluster, &newer).await.err().unwrap();
+    assert!(
+        error.to_string().contains("NoApplicationProtocol"),
+        "{error}"
+    );
+}
+
+#[tokio::test]
+async fn an_overlong_or_garbled_frame_ends_only_its_own_connection() {
+    let cluster = Cluster::start(1);
+    let tls = Tls::new(&cluster.admin()).unwrap();
+    for frame in [
+        &[1, 0, 255, 255, 255, 255, 2][..],
+        &[255; 6],
+        &[1, 0, 0, 0, 0, 0, 99],
+    ] {
+        let mut stream = dial(&cluster, &tls).await.unwrap();
+        stream.write_all(frame).await.unwrap();
+        assert_eq!(last_words(stream).await, []);
+    }
+    assert_serves(&cluster);
+}
+
+#[tokio::test]
+async fn garbled_requests_do_not_upset_the_node() {
+    use Service::*;
+    let cluster = Cluster::start(1);
+    let mut stream = dial(&cluster, &Tls::new(&cluster.admin()).unwrap())
+        .await
+        .unwrap();
+    let mut random = rand::rngs::StdRng::seed_from_u64(14);
+    for service in [
+        Node, Catalog, Gossip, Voting, Quorum, Counter, Causal, Secrecy,
+    ] {
+        for _ in 0..200 {
+            let length = random.random_range(0..24);
+            let body = (0..length).map(|_| random.random_range(0..6)).collect();
+            stream.write_all(&request(1, service, body)).await.unwrap();
+        }
+    }
+    stream
+        .write_all(&request(2, Node, encode(&NodeRequest::Status)))
+        .await
+        .unwrap();
+    let mut frames = FrameReader::new(stream);
+    loop {
+        match frames.next().await.unwrap() {
+            Frame::Answer(_, Err(Refusal::Storage(why))) => {
+                panic!("a request broke its group: {why}")
+            }
+            Frame::Answer(2, answer) => break assert!(answer.is_ok()),
+            _ => {}
+        }
+    }
+    assert_serves(&cluster);
+}
+
+#[tokio::test]
+async fn stalled_handshakes_and_half_sent_requests_keep_nobody_out() {
+    let cluster = Cluster::start(1);
+    let mut stalled = Vec::new();
+    for _ in 0..300 {
+        stalled.push(
+            TcpStream::connect(cluster.nodes[0].address())
+                .await
+                .unwrap(),
+        );
+    }
+    let tls = Tls::new(&cluster.admin()).unwrap();
+    let mut slow = Vec::new();
+    for _ in 0..20 {
+        let mut stream = dial(&cluster, &tls).await.unwrap();
+        // The start of a request of 128 MiB.
+        stream.write_all(&[5, 0, 0, 0, 0, 8, 3]).await.unwrap();
+        slow.push(stream);
+    }
+    assert_serves(&cluster);
+    assert_eq!(last_words(stalled.swap_remove(0)).await, []);
+}
+
+#[tokio::test]
+async fn a_key_with_too_many_connections_is_told_so() {
+    let cluster = Cluster::start(1);
+    let tls = Tls::new(&cluster.admin()).unwrap();
+    let address = cluster.nodes[0].address().to_string();
+    let mut open = Vec::new();
+    let goodbye = loop {
+        assert!(open.len() < 400, "connections have no limit");
+        let (mut stream, _) = tls.connect(&address).await.unwrap();
+        match FrameReader::new(&mut stream).next().await.unwrap() {
+            Frame::Welcome => open.push(stream),
+            frame => break frame,
+        }
+    };
+    assert_eq!(goodbye, Frame::Goodbye(Refusal::Overloaded));
+}

@@ -1,0 +1,70 @@
+use std::net::TcpListener;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use quorate::{Client, ClusterConfig, Node, SharedKeyspace};
+use quorate_replication::folder::ClientFile;
+use quorate_replication::identity::Credential;
+use tempfile::TempDir;
+
+pub struct Cluster {
+    pub nodes: Vec<Node>,
+    pub folder: TempDir,
+}
+
+impl Cluster {
+    pub fn start(size: usize) -> Self {
+        let folder = TempDir::new().unwrap();
+        let sockets: Vec<_> = (0..size).map(|_| free_socket()).collect();
+        let mut config = ClusterConfig::new();
+        for (number, socket) in (1..).zip(&sockets) {
+            config = config.node(
+                format!("n{number}"),
+                socket.local_addr().unwrap().to_string(),
+            );
+        }
+        config.init(folder.path().join("cluster")).unwrap();
+        drop(sockets);
+        let mut cluster = Self {
+            nodes: Vec::new(),
+            folder,
+        };
+        cluster.nodes = (1..=size)
+            .map(|number| cluster.start_node(number))
+            .collect();
+        cluster
+    }
+
+    pub fn start_node(&self, number: usize) -> Node {
+        Node::start(self.path(&format!("n{number}"))).unwrap()
+    }
+
+    pub fn path(&self, name: &str) -> PathBuf {
+        self.folder.path().join("cluster").join(name)
+    }
+
+    pub fn admin(&self) -> Credential {
+        (*ClientFile::read(self.path("admin.toml"))
+            .unwrap()
+            .credential)
+            .clone()
+    }
+
+    /// Patient, since other tests share the machine.
+    pub fn client(&self) -> Client {
+        let client = Client::connect(self.path("admin.toml")).unwrap();
+        client.with_timeout(Duration::from_secs(60))
+    }
+
+    pub fn keyspace(&self) -> SharedKeyspace {
+        self.client().keyspace("default").unwrap()
+    }
+}
+
+/// Outgoing connections take their ports on 127.0.0.1, so on another loopback address a port stays
+/// free while its node is down.
+fn free_socket() -> TcpListener {
+    let [.., high, low] = std::process::id().to_be_bytes();
+    let own = TcpListener::bind(format!("127.{high}.{low}.2:0"));
+    own.or_else(|_| TcpListener::bind("127.0.0.1:0")).unwrap()
+}
