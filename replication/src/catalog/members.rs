@@ -70,10 +70,10 @@ pub fn check_address(address: &str) -> Result<()> {
             (1..=253).contains(&host.len()) && host.bytes().all(plain)
         }
     };
+    let is_port =
+        |port: &str| !port.starts_with('+') && port.parse::<u16>().is_ok_and(|port| port > 0);
     match address.rsplit_once(':') {
-        Some((host, port)) if is_host(host) && port.parse::<u16>().is_ok_and(|port| port > 0) => {
-            Ok(())
-        }
+        Some((host, port)) if is_host(host) && is_port(port) => Ok(()),
         _ => Err(Error::invalid(format!(
             "{address:?} is not an address: write a host and a port, as in db1.example.com:7400, \
              192.0.2.1:7400 or [2001:db8::1]:7400"
