@@ -87,6 +87,10 @@ impl Options {
         })
     }
 
+    pub fn connect(&self) -> Outcome<quorate::Client> {
+        Ok(quorate::Client::connect(self.credential_file()?)?.with_timeout(self.timeout()))
+    }
+
     pub fn keyspace_name(&self) -> &str {
         &self.keyspace
     }

@@ -6,13 +6,13 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
-use quorate_engine::{Config, Error, Result};
+use quorate_engine::{Config, Error, ErrorKind, Result};
 
-use crate::Client;
 use crate::folder::NodeFolder;
-use crate::net::{Dialer, Driver, Home, Runtime, bind, listen, random_seed};
+use crate::net::{Dialer, Driver, Home, Runtime, bind, block_on, listen, random_seed};
 use crate::node::{Core, Setup, chores, open_servers};
 use crate::protocol::{Link, Network};
+use crate::{Client, admin};
 
 const CERTIFICATE_POLL: Duration = Duration::from_millis(500);
 
@@ -122,6 +122,12 @@ impl NodeConfig {
 async fn take_renewals(mut folder: NodeFolder, driver: Arc<Driver>) {
     loop {
         tokio::time::sleep(CERTIFICATE_POLL).await;
+        if let Some(Err(error)) = driver
+            .take_renewal()
+            .map(|chain| folder.install_certificate(&chain))
+        {
+            tracing::warn!("could not store the certificate that it was sent: {error}");
+        }
         let renewed = folder.reload_credential().transpose();
         match renewed.map(|credential| driver.renew(credential?)) {
             Some(Ok(())) => tracing::info!("took up a renewed certificate"),
@@ -168,6 +174,20 @@ impl Node {
     /// Where it listens.
     pub fn address(&self) -> SocketAddr {
         self.0.address
+    }
+
+    /// The node's figures, in Prometheus's text format.
+    pub fn metrics(&self) -> Result<String> {
+        let driver = self.0.driver.clone();
+        let ask = async move {
+            let stopped = || Error::new(ErrorKind::Unavailable, "the node has been stopped");
+            driver
+                .upgrade()
+                .map(|driver| driver.status())
+                .ok_or_else(stopped)
+        };
+        let (catalog, status) = block_on(self.0.runtime.run(ask))?;
+        Ok(admin::metrics(&catalog, &status))
     }
 
     /// Stops the node for all its clones, and returns once its folder and port are free.

@@ -31,7 +31,8 @@ pub mod secrecy;
 mod client;
 mod host;
 
-pub use client::{Client, SharedIter, SharedKeyspace, SharedTransaction};
+pub use admin::{Concern, Health, KeyspaceStatus, MemberStatus, Status};
+pub use client::{Admin, Client, Replacement, SharedIter, SharedKeyspace, SharedTransaction};
 pub use folder::{CertificateRequest, ClusterConfig, Issuer};
 pub use host::{Node, NodeConfig};
 pub use identity::{Grant, Right};

@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 
 use clap::{Args, Subcommand};
-use quorate_replication::ClusterConfig;
+use quorate::ClusterConfig;
 use quorate_replication::folder::{
     ADMINISTRATOR_FILE, AUTHORITY_FOLDER, ClientFile, NodeFolder, Redirects,
 };

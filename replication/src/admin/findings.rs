@@ -69,11 +69,6 @@ impl Judge<'_> {
                 format!("{name} has been added, and has yet to answer at {address} ({why})"),
                 format!("start it with `quorate serve`, or use `quorate member remove {name}`"),
             ),
-            Standing::Active if why.to_string().contains("expired") => self.raise(
-                Health::Degraded,
-                format!("{name} cannot be used at {address} ({why})"),
-                format!("use `quorate cert renew {name} --file NODE_DIR` on its machine"),
-            ),
             Standing::Active => self.raise(
                 Health::Degraded,
                 format!("{name} is down or unreachable at {address} ({why})"),

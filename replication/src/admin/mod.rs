@@ -4,11 +4,13 @@ mod findings;
 mod margin;
 mod metrics;
 mod propose;
+mod renewal;
 mod status;
 mod survey;
 
 pub use margin::{check_can_still_vote, spare_nodes};
 pub use metrics::metrics;
 pub use propose::propose;
+pub use renewal::deliver_certificate;
 pub use status::{Concern, Health, KeyspaceStatus, MemberStatus, Status};
 pub use survey::Survey;

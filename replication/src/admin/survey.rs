@@ -44,7 +44,9 @@ impl Survey {
             _ => None,
         });
         match refusal {
-            Some(why) if survey.up().is_empty() => Err(Error::new(ErrorKind::NotPermitted, why)),
+            Some(why) if survey.reports().next().is_none() => {
+                Err(Error::new(ErrorKind::NotPermitted, why))
+            }
             _ => Ok(survey),
         }
     }
@@ -72,9 +74,12 @@ impl Survey {
         }
     }
 
-    /// The members that answered.
+    /// The members that answered and can be used. One whose certificate has expired only answers.
     pub fn up(&self) -> BTreeSet<NodeId> {
-        self.reports().map(|(node, _)| node).collect()
+        let valid = self
+            .reports()
+            .filter(|(_, status)| status.certificate_ends >= self.ended);
+        valid.map(|(node, _)| node).collect()
     }
 
     pub fn reports(&self) -> impl Iterator<Item = (NodeId, &NodeStatus)> {

@@ -1,6 +1,7 @@
 //! The calls that programs make on a cluster. They check their arguments, pick the keyspace's
 //! protocol, and run it on the client's thread.
 
+mod admin;
 mod backend;
 mod iter;
 mod keyspace;
@@ -15,6 +16,7 @@ use std::time::Duration;
 
 use quorate_engine::Result;
 
+pub use admin::{Admin, Replacement};
 pub use iter::SharedIter;
 pub use keyspace::SharedKeyspace;
 pub use transaction::SharedTransaction;

@@ -12,9 +12,10 @@ use tokio::time::sleep;
 use super::home::Visit;
 use super::outbox::Outbox;
 use super::{Dialer, Frame};
-use crate::identity::Credential;
+use crate::catalog::Catalog;
+use crate::identity::{Chain, Credential};
 use crate::ids::NodeId;
-use crate::node::Core;
+use crate::node::{Core, NodeStatus};
 use crate::protocol::{
     Answer, Caller, Envelope, Link, MAX_MESSAGE_BYTES, Network, Output, Refusal, Responder, TICK,
     Ticket,
@@ -73,6 +74,17 @@ impl Driver {
         self.link.renew(Arc::clone(&credential));
         self.state.lock().core.step().credential = credential;
         Ok(())
+    }
+
+    pub fn take_renewal(&self) -> Option<Chain> {
+        self.state.lock().core.take_renewal()
+    }
+
+    /// The node's own view of itself, which needs no certificate.
+    pub fn status(&self) -> (Arc<Catalog>, NodeStatus) {
+        let core = &mut self.state.lock().core;
+        self.commit_is_due.notify_one();
+        (core.catalog(), core.status())
     }
 
     /// Commits what is pending, lazy writes included, before a clean stop.

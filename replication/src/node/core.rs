@@ -12,7 +12,7 @@ use rand::SeedableRng;
 use super::{NodeRequest, NodeStatus, OpenServers, Servers};
 use crate::catalog::Catalog;
 use crate::codec::decode;
-use crate::identity::{Credential, Role};
+use crate::identity::{Chain, Credential, Role};
 use crate::ids::NodeId;
 use crate::protocol::{
     Call, Caller, Clock, Envelope, Output, Random, Refusal, Report, Server, Service, Severity,
@@ -67,6 +67,7 @@ pub struct Core {
     closed: Option<Refusal>,
     /// Why the disk takes no writes, if it does not. Reads are served meanwhile.
     unwritable: Option<Refusal>,
+    renewal: Option<Chain>,
 }
 
 #[derive(Default)]
@@ -99,6 +100,7 @@ impl Core {
             group: Group::default(),
             closed: None,
             unwritable: None,
+            renewal: None,
         };
         core.check_version()?;
         core.open_from_disk().map_err(|refusal| {
@@ -211,10 +213,7 @@ impl Core {
             Err(error) => return Err(error.into()),
         };
         if request.service == Service::Node {
-            let NodeRequest::Status = decode(&request.body)?;
-            let status = self.status();
-            self.step.reply(ticket, &status);
-            return Ok(());
+            return self.serve_own(caller, ticket, decode(&request.body)?);
         }
         if let Some(why) = self.closed.as_ref().or(self.group.failure.as_ref()) {
             return Err(Refusal::NotReady(why.to_string()));
@@ -239,6 +238,35 @@ impl Core {
         );
         self.announce_catalog();
         outcome
+    }
+
+    fn serve_own(
+        &mut self,
+        caller: &Caller,
+        ticket: Ticket,
+        request: NodeRequest,
+    ) -> Result<(), Refusal> {
+        match request {
+            NodeRequest::Status => {
+                let status = self.status();
+                self.step.reply(ticket, &status);
+            }
+            NodeRequest::Renew(chain) => {
+                self.step
+                    .catalog
+                    .authorize_administrator(&caller.principal)?;
+                let renewed = self.step.credential.renewed(chain)?;
+                renewed.principal.check_time(self.step.clock.now)?;
+                self.renewal = Some(renewed.chain);
+                self.step.reply(ticket, &());
+            }
+        }
+        Ok(())
+    }
+
+    /// A certificate that an administrator has sent, for the node's folder.
+    pub fn take_renewal(&mut self) -> Option<Chain> {
+        self.renewal.take()
     }
 
     pub fn status(&mut self) -> NodeStatus {

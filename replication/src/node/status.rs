@@ -2,6 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
+use crate::identity::Chain;
 use crate::ids::{Epoch, Time};
 use crate::protocol::Report;
 
@@ -9,6 +10,9 @@ use crate::protocol::Report;
 pub enum NodeRequest {
     /// Answered with a [`NodeStatus`].
     Status,
+    /// A new certificate for the node's key, from an administrator. Answered with `()` before it is
+    /// stored: the node's status shows when it is in use.
+    Renew(Chain),
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
