@@ -1,6 +1,7 @@
-//! Embedded nodes and clients over real sockets on loopback.
+//! What all protocols stand on: embedded nodes and clients over loopback, and groups of steps.
 
 mod calls;
 mod embedding;
+mod groups;
 mod strangers;
 mod support;

@@ -1,0 +1,117 @@
+//! The rule that no answer outruns its writes, and the simulator's power to show otherwise.
+
+use std::time::Duration;
+
+use bytes::Bytes;
+use quorate_replication::ids::NodeId;
+use quorate_replication::protocol::{Call, Link, Refusal, Server, Service, Step, Table};
+use quorate_simulator::{Cluster, Nemesis, first_failing_seed, seeds};
+
+const NODE: NodeId = NodeId(1);
+const TABLE: Table = Table::new(Service::Node, 15);
+
+/// Hands out numbers, each of which must be new.
+struct Dispenser {
+    last: u64,
+    /// The planted bug: its answers do not wait for its writes.
+    hasty: bool,
+}
+
+impl Server for Dispenser {
+    fn handle(&mut self, step: &mut Step, call: &Call, _: &Bytes) -> Result<(), Refusal> {
+        self.last += 1;
+        match self.hasty {
+            true => step
+                .storage
+                .lazily(|storage| storage.save(TABLE, b"", &self.last)),
+            false => step.storage.save(TABLE, b"", &self.last),
+        }
+        step.reply(call.ticket, &self.last);
+        Ok(())
+    }
+}
+
+fn dispensing(seed: u64, hasty: bool) -> Cluster {
+    let builder = Cluster::builder(seed)
+        .nodes(1)
+        .wrap_servers(NODE, move |step, _| {
+            let last = step.storage.load(TABLE, b"").unwrap().unwrap_or(0);
+            vec![(
+                &[Service::Counter][..],
+                Box::new(Dispenser { last, hasty }) as _,
+            )]
+        });
+    builder.build()
+}
+
+async fn draw(link: &Link) -> Option<Result<u64, Refusal>> {
+    let operation = link.cluster_operation();
+    let mut round = operation.round(Service::Counter);
+    round.ask(NODE, &());
+    round.next_answer().await.map(|(_, answer)| answer)
+}
+
+fn numbers_drawn_under_faults(seed: u64, hasty: bool) -> Vec<u64> {
+    let mut cluster = dispensing(seed, hasty);
+    cluster.unleash(Nemesis::default());
+    let link = cluster.client().link;
+    cluster.run(async {
+        let mut numbers = Vec::new();
+        while numbers.len() < 60 {
+            numbers.extend(draw(&link).await.and_then(Result::ok));
+            link.sleep(Duration::from_millis(10)).await;
+        }
+        numbers
+    })
+}
+
+fn check(numbers: Vec<u64>) -> Result<(), Vec<u64>> {
+    if numbers.is_sorted_by(|earlier, later| earlier < later) {
+        Ok(())
+    } else {
+        Err(numbers)
+    }
+}
+
+#[test]
+fn no_answer_outruns_its_writes() {
+    seeds("no_answer_outruns_its_writes", 30, |seed| {
+        check(numbers_drawn_under_faults(seed, false)).unwrap();
+    });
+}
+
+#[test]
+fn crashes_expose_an_answer_that_does() {
+    assert!(first_failing_seed(30, |seed| check(numbers_drawn_under_faults(seed, true))).is_some());
+}
+
+#[test]
+fn a_seed_decides_the_whole_run() {
+    let runs = || {
+        (0..5)
+            .map(|seed| numbers_drawn_under_faults(seed, false))
+            .collect::<Vec<_>>()
+    };
+    let first = runs();
+    assert_eq!(first, runs());
+    assert!(first.iter().any(|run| *run != first[0]));
+}
+
+#[test]
+fn a_failed_write_is_refused_and_the_node_recovers_by_itself() {
+    let mut cluster = dispensing(0, false);
+    let link = cluster.client().link;
+    assert_eq!(cluster.run(draw(&link)), Some(Ok(1)));
+    cluster.disk(NODE).database.fail_writes(true);
+    for _ in 0..3 {
+        assert!(matches!(
+            cluster.run(draw(&link)),
+            Some(Err(Refusal::Storage(_)))
+        ));
+    }
+    assert!(!cluster.status(NODE).report.findings.is_empty());
+    cluster.disk(NODE).database.fail_writes(false);
+    cluster.run_for(Duration::from_secs(1));
+    assert_eq!(cluster.run(draw(&link)), Some(Ok(2)));
+    assert!(cluster.status(NODE).report.findings.is_empty());
+}
