@@ -122,7 +122,7 @@ async fn an_overlong_or_garbled_frame_ends_only_its_own_connection() {
     ] {
         let mut stream = dial(&cluster, &tls).await.unwrap();
         stream.write_all(frame).await.unwrap();
-        assert_eq!(last_words(stream).await, []);
+        assert_eq!(last_words(stream).await, b"");
     }
     assert_serves(&cluster);
 }
@@ -181,7 +181,7 @@ async fn stalled_handshakes_and_half_sent_requests_keep_nobody_out() {
         slow.push(stream);
     }
     assert_serves(&cluster);
-    assert_eq!(last_words(stalled.swap_remove(0)).await, []);
+    assert_eq!(last_words(stalled.swap_remove(0)).await, b"");
 }
 
 #[tokio::test]
