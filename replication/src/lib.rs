@@ -12,6 +12,8 @@ pub mod codec;
 #[doc(hidden)]
 pub mod coding;
 #[doc(hidden)]
+pub mod counter;
+#[doc(hidden)]
 pub mod folder;
 #[doc(hidden)]
 pub mod identity;

@@ -11,6 +11,7 @@ use quorate_engine::{Error, ErrorKind, Result};
 
 use super::process::Process;
 use crate::catalog::KeyspaceEntry;
+use crate::counter;
 use crate::protocol::{Page, Span, Swap, Writes};
 
 pub(super) type Pending<'a, T> = BoxFuture<'a, Result<T>>;
@@ -79,8 +80,11 @@ pub(super) trait Attempt: Send {
     fn validate(self: Box<Self>) -> Pending<'static, ()>;
 }
 
-pub(super) fn open(_process: &Process, entry: &KeyspaceEntry) -> Result<Arc<dyn Backend>> {
-    let _ = &_process.keyring;
+pub(super) fn open(process: &Process, entry: &KeyspaceEntry) -> Result<Arc<dyn Backend>> {
+    let (link, keyring) = (process.link.clone(), process.keyring.clone());
+    if entry.policy.counter() {
+        return Ok(Arc::new(counter::Handle::new(link, entry.id, keyring)));
+    }
     let message = format!("{} keyspaces are not available", entry.policy.consistency());
     Err(Error::new(ErrorKind::Unsupported, message))
 }

@@ -3,10 +3,12 @@
 
 mod admin;
 mod backend;
+mod counter;
 mod iter;
 mod keyspace;
 mod limits;
 mod process;
+mod secrecy;
 mod transaction;
 
 use std::fmt;

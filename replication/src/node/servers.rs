@@ -2,6 +2,7 @@
 
 use futures_util::future::BoxFuture;
 
+use crate::counter::{self, CounterServer};
 use crate::protocol::{Link, Refusal, Server, Service, Step};
 use crate::secrecy::ShareServer;
 
@@ -12,13 +13,13 @@ pub type Servers = Vec<(&'static [Service], Box<dyn Server>)>;
 pub type OpenServers = Box<dyn Fn(&mut Step) -> Result<Servers, Refusal> + Send>;
 
 pub fn open_servers(step: &mut Step) -> Result<Servers, Refusal> {
-    Ok(vec![(
-        &[Service::Secrecy],
-        Box::new(ShareServer::open(step)),
-    )])
+    Ok(vec![
+        (&[Service::Secrecy], Box::new(ShareServer::open(step))),
+        (&[Service::Counter], Box::new(CounterServer::open(step)?)),
+    ])
 }
 
 /// The background work that a node does as a caller of itself and its peers. None of it ends.
-pub fn chores(_link: &Link) -> Vec<BoxFuture<'static, ()>> {
-    vec![]
+pub fn chores(link: &Link) -> Vec<BoxFuture<'static, ()>> {
+    vec![Box::pin(counter::chore(link.clone()))]
 }

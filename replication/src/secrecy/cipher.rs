@@ -73,6 +73,13 @@ impl Cipher {
         self.0.as_ref().is_none_or(|keys| !keys.reading.is_empty())
     }
 
+    /// Whether it can open what was sealed under `epoch`.
+    pub fn has_key(&self, epoch: KeyEpoch) -> bool {
+        self.0
+            .as_ref()
+            .is_none_or(|keys| keys.reading.contains_key(&epoch))
+    }
+
     /// Encrypts a value for its key. No two calls give the same bytes.
     pub fn seal(&self, key: &[u8], value: Bytes) -> Bytes {
         let Some(keys) = &self.0 else { return value };

@@ -1,0 +1,36 @@
+//! Re-keying a secret keyspace.
+
+use quorate_engine::Result;
+
+use super::Client;
+use crate::counter;
+use crate::net::block_on;
+use crate::secrecy::{RekeyProgress, Rekeyed, rekey};
+
+impl Client {
+    /// Gives a secret keyspace a new key, and re-encrypts its values while it stays in use.
+    ///
+    /// It takes the rights to administer, read and write the keyspace. The timeout applies to each
+    /// step, and `on_progress` is called between steps. If an earlier re-key was cut short, this
+    /// finishes that one instead, unless a revocation or a change of members has made a new key
+    /// due.
+    pub fn rekey(
+        &self,
+        keyspace: &str,
+        on_progress: impl FnMut(&RekeyProgress) + Send,
+    ) -> Result<Rekeyed> {
+        block_on(self.rekey_async(keyspace, on_progress))
+    }
+
+    /// The async form of [`rekey`](Self::rekey).
+    pub async fn rekey_async(
+        &self,
+        keyspace: &str,
+        on_progress: impl FnMut(&RekeyProgress) + Send,
+    ) -> Result<Rekeyed> {
+        let keyspace = self.keyspace_async(keyspace).await?;
+        let (link, keyring, id) = (&self.link, &self.process.keyring, keyspace.entry.id);
+        let values = keyspace.handle::<counter::Handle>("re-keying", "secret keyspaces")?;
+        rekey(link, keyring, id, values, on_progress).await
+    }
+}
