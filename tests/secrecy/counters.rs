@@ -1,0 +1,249 @@
+//! Counters, one story at a time.
+
+use std::ops::Bound;
+
+use bytes::Bytes;
+use quorate::ErrorKind;
+use quorate_replication::counter::Handle;
+use quorate_replication::ids::NodeId;
+use quorate_replication::policy::Policy;
+use quorate_replication::protocol::{MAX_KEY_BYTES, Service, Span};
+use quorate_replication::secrecy::Keyring;
+use quorate_simulator::{Cluster, Conditions, Content, Host, Verdict};
+
+use crate::support::{
+    NAME, bytes, client_that_may, cluster, counters, counters_of, gauge, n, seconds,
+};
+
+pub const HITS: Bytes = Bytes::from_static(b"hits");
+
+fn counter() -> Policy {
+    Policy::quorum().counter(true)
+}
+
+pub fn total(cluster: &mut Cluster) -> i128 {
+    let reader = counters(cluster);
+    cluster.run(reader.total(HITS)).unwrap().unwrap_or(0)
+}
+
+/// Adds 1 from each of `count` handles, as that many runs of a command would.
+fn add_from_many(cluster: &mut Cluster, count: usize) {
+    let client = client_that_may(cluster, "write");
+    let (keyspace, keyring) = (cluster.keyspace(NAME), Keyring::new());
+    for _ in 0..count.div_ceil(100) {
+        let tasks: Vec<_> = (0..count.min(100))
+            .map(|_| {
+                let handle = Handle::new(client.link.clone(), keyspace, keyring.clone());
+                cluster.spawn(&client, async move { handle.add(HITS, 1).await.unwrap() })
+            })
+            .collect();
+        cluster.join(tasks);
+    }
+}
+
+fn lanes(cluster: &mut Cluster, node: NodeId) -> u64 {
+    gauge(cluster, node, "counter_lanes")
+}
+
+pub fn scan_all(
+    cluster: &mut Cluster,
+    handle: &Handle,
+    span: Span,
+    limit: usize,
+) -> Vec<(Bytes, Bytes)> {
+    let (mut rest, mut rows) = (Some(span), Vec::new());
+    while let Some(span) = rest {
+        let page = cluster.run(handle.scan(span, limit)).unwrap();
+        assert!(page.rows.len() <= limit);
+        rows.extend(page.rows);
+        rest = page.rest;
+    }
+    rows
+}
+
+#[test]
+fn additions_on_single_nodes_all_count() {
+    let mut cluster = cluster(1, 3, counter().write(1));
+    let handle = counters(&mut cluster);
+    assert_eq!(cluster.run(handle.get(HITS)).unwrap(), None);
+    for (node, amount) in [(1, i64::MAX), (2, i64::MAX), (3, -5)] {
+        cluster
+            .nodes()
+            .into_iter()
+            .for_each(|node| cluster.crash(node));
+        cluster.restart(n(node));
+        cluster.run(handle.add(HITS, amount)).unwrap();
+    }
+    let refusal = cluster.run(handle.get(HITS)).unwrap_err();
+    assert_eq!(refusal.kind(), ErrorKind::Unavailable);
+    cluster.calm();
+    assert_eq!(
+        cluster.run(handle.get(HITS)).unwrap().unwrap(),
+        "18446744073709551609"
+    );
+}
+
+#[test]
+fn an_addition_whose_answers_are_lost_and_that_arrives_again_after_folding_counts_once() {
+    let mut cluster = cluster(2, 3, counter());
+    let (client, mut lost) = (cluster.client(), 0);
+    let handle = counters_of(&cluster, &client);
+    cluster.run(handle.add(HITS, 1)).unwrap();
+    cluster.set_conditions(Conditions {
+        duplicated_share: 1.0,
+        lateness: seconds(60),
+        ..Conditions::PERFECT
+    });
+    let host = client.host;
+    cluster.intercept(move |message| {
+        lost += u32::from(message.to == host);
+        if message.to == host && lost <= 9 {
+            Verdict::Drop
+        } else {
+            Verdict::Deliver
+        }
+    });
+    cluster.run(handle.add(HITS, 10)).unwrap();
+    assert!(cluster.elapsed() > seconds(3), "it was retried");
+    cluster.set_conditions(Conditions::PERFECT);
+    cluster.run_for(seconds(65));
+    assert_eq!((total(&mut cluster), lanes(&mut cluster, n(1))), (11, 0));
+}
+
+#[test]
+fn an_addition_without_a_quorum_says_that_it_did_not_happen() {
+    let mut cluster = cluster(3, 3, counter());
+    let handle = counters(&mut cluster);
+    cluster.crash(n(1));
+    cluster.crash(n(2));
+    let error = cluster.run(handle.add(HITS, 1)).unwrap_err();
+    assert_eq!(
+        (error.kind(), error.may_have_happened()),
+        (ErrorKind::Unavailable, false)
+    );
+    cluster.calm();
+    assert_eq!(total(&mut cluster), 0);
+}
+
+#[test]
+fn one_client_takes_one_record_however_much_it_adds() {
+    let mut cluster = cluster(4, 3, counter());
+    let handle = counters(&mut cluster);
+    (0..300).for_each(|_| cluster.run(handle.add(HITS, 2)).unwrap());
+    assert_eq!(total(&mut cluster), 600);
+    assert!(lanes(&mut cluster, n(1)) <= 2);
+}
+
+#[test]
+fn nodes_fold_while_one_is_away_and_it_catches_up() {
+    let mut cluster = cluster(5, 3, counter());
+    cluster.crash(n(3));
+    for _ in 0..3 {
+        add_from_many(&mut cluster, 100);
+        assert_eq!(lanes(&mut cluster, n(1)), 100);
+        cluster.run_for(seconds(25));
+        assert!(gauge(&mut cluster, n(1), "stored_bytes") < 64);
+    }
+    cluster.restart(n(3));
+    cluster.run_for(seconds(3));
+    assert_eq!(
+        gauge(&mut cluster, n(3), "stored_bytes"),
+        gauge(&mut cluster, n(1), "stored_bytes")
+    );
+    assert_eq!(total(&mut cluster), 300);
+}
+
+#[test]
+fn where_nodes_cannot_fold_a_reader_does_however_long_the_counter_has_grown() {
+    for (policy, count) in [(counter().faulty(1), 2200), (counter().secret(2), 100)] {
+        let mut cluster = cluster(6, 4, policy);
+        add_from_many(&mut cluster, count);
+        let handle = counters(&mut cluster);
+        cluster.run(handle.add(bytes("z"), 7)).unwrap();
+        let backwards = Span {
+            reverse: true,
+            ..Span::ALL
+        };
+        let expected = [(bytes("z"), bytes("7")), (HITS, bytes(count.to_string()))];
+        assert_eq!(scan_all(&mut cluster, &handle, backwards, 10), expected);
+        cluster.run_for(seconds(20));
+        assert_eq!(lanes(&mut cluster, n(1)), count as u64 + 1);
+        let reader = client_that_may(&mut cluster, "read");
+        let reader = counters_of(&cluster, &reader);
+        assert_eq!(
+            cluster.run(reader.total(HITS)).unwrap(),
+            Some(count as i128)
+        );
+        cluster.run_for(seconds(1));
+        assert_eq!(
+            (lanes(&mut cluster, n(1)), total(&mut cluster)),
+            (1, count as i128)
+        );
+    }
+}
+
+#[test]
+fn scans_merge_nodes_that_hold_different_counters() {
+    let mut cluster = cluster(7, 3, counter().write(1));
+    let client = cluster.client();
+    let handle = counters_of(&cluster, &client);
+    cluster.intercept(|message| match (message.from, &message.content) {
+        (Host::Node(_), Content::Request(_)) if message.service() == Service::Counter => {
+            Verdict::Drop
+        }
+        _ => Verdict::Deliver,
+    });
+    let mut keys: Vec<Bytes> = (0..20).map(|length| bytes(vec![0; length])).collect();
+    keys.push(bytes(vec![0; MAX_KEY_BYTES]));
+    for (index, key) in keys.iter().enumerate() {
+        cluster.heal();
+        cluster.cut(&client, n(index as u32 % 3 + 1));
+        cluster.cut(&client, n((index as u32 + 1) % 3 + 1));
+        cluster.run(handle.add(key.clone(), index as i64)).unwrap();
+    }
+    cluster.heal();
+    let all: Vec<_> = keys
+        .iter()
+        .zip(0..)
+        .map(|(key, sum)| (key.clone(), bytes(format!("{sum}"))))
+        .collect();
+    for limit in [1, 4, 100] {
+        assert_eq!(scan_all(&mut cluster, &handle, Span::ALL, limit), all);
+        let (start, end) = (
+            Bound::Excluded(keys[7].clone()),
+            Bound::Included(keys[16].clone()),
+        );
+        let mut rows = scan_all(
+            &mut cluster,
+            &handle,
+            Span {
+                start,
+                end,
+                reverse: true,
+            },
+            limit,
+        );
+        rows.reverse();
+        assert_eq!(rows, all[8..=16]);
+    }
+}
+
+#[test]
+fn adding_and_reading_each_take_their_own_right() {
+    let mut cluster = cluster(8, 3, counter());
+    let [reader, writer] = ["read", "write"].map(|right| {
+        let client = client_that_may(&mut cluster, right);
+        counters_of(&cluster, &client)
+    });
+    let error = cluster.run(reader.add(HITS, 1)).unwrap_err();
+    assert_eq!(
+        (error.kind(), error.may_have_happened()),
+        (ErrorKind::NotPermitted, false)
+    );
+    cluster.run(writer.add(HITS, 2)).unwrap();
+    assert_eq!(
+        cluster.run(writer.get(HITS)).unwrap_err().kind(),
+        ErrorKind::NotPermitted
+    );
+    assert_eq!(cluster.run(reader.total(HITS)).unwrap(), Some(2));
+}
