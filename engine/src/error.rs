@@ -111,7 +111,10 @@ impl Error {
 
     /// `action` completes "could not …", as in `Error::io("read", path, source)`.
     pub fn io(action: &str, file: impl Into<PathBuf>, source: io::Error) -> Self {
-        let file = file.into();
+        Self::shared_io(action, file.into(), Arc::new(source))
+    }
+
+    fn shared_io(action: &str, file: PathBuf, source: Arc<io::Error>) -> Self {
         let kind = match source.kind() {
             io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded => ErrorKind::OutOfSpace,
             _ => ErrorKind::Io,
@@ -119,7 +122,7 @@ impl Error {
         let message = format!("could not {action} {}: {source}", file.display());
         let mut error = Self::new(kind, message);
         error.0.file = Some(file);
-        error.0.source = Some(Arc::new(source));
+        error.0.source = Some(source);
         error
     }
 
@@ -138,6 +141,22 @@ impl Error {
     pub fn in_doubt(mut self) -> Self {
         self.0.may_have_happened = true;
         self
+    }
+}
+
+#[doc(hidden)]
+impl From<quorate_wal::Error> for Error {
+    fn from(error: quorate_wal::Error) -> Self {
+        use quorate_wal::Error::{Damaged, Io, UnknownVersion};
+        match error {
+            Io {
+                action,
+                file,
+                source,
+            } => Self::shared_io(action, file, source),
+            Damaged { file, offset, what } => Self::damaged(file, offset, what),
+            UnknownVersion { .. } => Self::new(ErrorKind::Unsupported, error.to_string()),
+        }
     }
 }
 

@@ -1,15 +1,31 @@
 //! Quorate's storage engine: ordered keyspaces, snapshots and transactions on one machine.
+//!
+//! Use it through the crate `quorate`, which exports everything here. Start at [`Db`].
 
-mod batch;
-mod db;
+// Imports point one way: api → core → layers → store → rows.
+mod api;
+mod core;
 mod error;
-mod keyspace;
+mod layers;
+pub mod limits;
+mod rows;
 #[doc(hidden)]
 pub mod simulation;
+mod store;
 mod value;
 
-pub use batch::{Batch, Swap};
-pub use db::{Config, Db};
+pub use crate::core::Durability;
+pub use api::batch::Batch;
+pub use api::check::{Loss, Report, check, salvage};
+pub use api::config::Config;
+pub use api::db::Db;
+pub use api::iter::Iter;
+pub use api::keyspace::Keyspace;
+pub use api::snapshot::Snapshot;
+pub use api::stats::Stats;
+pub use api::transaction::Transaction;
+pub use api::update::Swap;
+pub use api::watch::{Event, Watcher};
 pub use error::{Error, ErrorKind, Result};
-pub use keyspace::{Iter, Keyspace};
+pub use store::StoreKind;
 pub use value::Value;

@@ -1,40 +1,69 @@
 //! The bytes that reads return.
 
 use std::borrow::Borrow;
+use std::cmp::Ordering;
 use std::fmt;
 use std::ops::Deref;
 
-use lsm_tree::Slice;
+use crate::rows::Bytes;
 
 /// A key or a value read from the database. It derefs to `[u8]`, and cloning it copies no bytes.
-#[derive(Clone, Default, Eq, Ord, PartialOrd)]
-pub struct Value(pub(crate) Slice);
+#[derive(Clone, Default)]
+pub struct Value {
+    stored: Bytes,
+    prefix_bytes: u8,
+}
+
+impl Value {
+    /// What follows the engine's own prefix in `stored`.
+    #[inline]
+    pub(crate) fn after(prefix_bytes: usize, stored: Bytes) -> Self {
+        Self {
+            prefix_bytes: prefix_bytes.min(stored.len()) as u8,
+            stored,
+        }
+    }
+}
 
 impl Deref for Value {
     type Target = [u8];
 
     #[inline]
     fn deref(&self) -> &[u8] {
-        &self.0
+        &self.stored[self.prefix_bytes.into()..]
     }
 }
 
 impl AsRef<[u8]> for Value {
     #[inline]
     fn as_ref(&self) -> &[u8] {
-        &self.0
+        self
     }
 }
 
 impl Borrow<[u8]> for Value {
     fn borrow(&self) -> &[u8] {
-        &self.0
+        self
     }
 }
 
 impl<T: AsRef<[u8]> + ?Sized> PartialEq<T> for Value {
     fn eq(&self, other: &T) -> bool {
         **self == *other.as_ref()
+    }
+}
+
+impl Eq for Value {}
+
+impl Ord for Value {
+    fn cmp(&self, other: &Self) -> Ordering {
+        (**self).cmp(other)
+    }
+}
+
+impl PartialOrd for Value {
+    fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
+        Some(self.cmp(other))
     }
 }
 
@@ -46,7 +75,7 @@ impl std::hash::Hash for Value {
 
 impl From<&[u8]> for Value {
     fn from(bytes: &[u8]) -> Self {
-        Self(Slice::from(bytes))
+        Self::after(0, bytes.into())
     }
 }
 

@@ -1,0 +1,242 @@
+//! Value files, which keep large values out of the store so that compactions move only pointers.
+//!
+//! A file is written by one checkpoint and never changed. It is a series of entries:
+//!
+//! ```text
+//! CRC-32 of the rest (u32) | body length (u32) | value length (u32) | key length (u16)
+//! | stored key | body: the value, as one LZ4 block if it is shorter that way       little-endian
+//! ```
+
+use std::collections::BTreeMap;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use quorate_wal::disk::{Access, Disk, File};
+
+use crate::rows::{Bytes, Pointer};
+use crate::{Error, Result, Value};
+
+/// A value of this size or more goes into a value file.
+pub const LARGE_BYTES: usize = 8 << 10;
+
+const HEADER_BYTES: usize = 14;
+
+/// The value files that one view of the store may point into.
+#[derive(Clone)]
+pub struct ValueFiles {
+    disk: Disk,
+    folder: Arc<Path>,
+    files: Arc<BTreeMap<u64, Arc<Claim>>>,
+}
+
+/// Deletes a retired file once no view can point into it.
+struct Claim {
+    disk: Disk,
+    path: PathBuf,
+    retired: AtomicBool,
+}
+
+struct Header {
+    body_bytes: usize,
+    value_bytes: usize,
+    key_bytes: usize,
+}
+
+impl ValueFiles {
+    pub fn new(disk: &Disk, folder: &Path) -> Self {
+        Self {
+            disk: disk.clone(),
+            folder: folder.into(),
+            files: Arc::default(),
+        }
+    }
+
+    /// The set of files `ids`. The others are retired, so nothing durable may point into them.
+    pub fn replaced_by(&self, ids: impl Iterator<Item = u64>) -> Self {
+        let claim = |id| {
+            Arc::new(Claim {
+                disk: self.disk.clone(),
+                path: self.path(id),
+                retired: AtomicBool::new(false),
+            })
+        };
+        let kept = |id| {
+            (
+                id,
+                self.files.get(&id).cloned().unwrap_or_else(|| claim(id)),
+            )
+        };
+        let files: Arc<BTreeMap<_, _>> = Arc::new(ids.map(kept).collect());
+        for (_, claim) in self.files.iter().filter(|(id, _)| !files.contains_key(id)) {
+            claim.retired.store(true, Ordering::Relaxed);
+        }
+        Self {
+            files,
+            ..self.clone()
+        }
+    }
+
+    pub fn path(&self, id: u64) -> PathBuf {
+        self.folder.join(id.to_string())
+    }
+
+    pub fn check_size(&self, id: u64, size_bytes: u64) -> Result<()> {
+        if self.disk.size(&self.path(id))? != size_bytes {
+            let what = "the file is missing, or has the wrong size";
+            return Err(Error::damaged(self.path(id), None, what));
+        }
+        Ok(())
+    }
+
+    pub fn read(&self, key: &[u8], pointer: Pointer) -> Result<Value> {
+        let (header, entry) = self.read_entry(key, pointer)?;
+        let body = entry.slice(HEADER_BYTES + key.len()..);
+        if header.body_bytes == header.value_bytes {
+            return Ok(Value::after(0, body));
+        }
+        let mut value = Bytes::builder(header.value_bytes);
+        match lz4_flex::decompress_into(&body, &mut value) {
+            Ok(length) if length == header.value_bytes => Ok(Value::after(0, value.freeze())),
+            _ => Err(self.damaged(pointer, "a value cannot be decompressed")),
+        }
+    }
+
+    fn read_entry(&self, key: &[u8], pointer: Pointer) -> Result<(Header, Bytes)> {
+        let file = (self.disk).open_expected(&self.path(pointer.file), Access::Read)?;
+        let mut entry = Bytes::builder(pointer.length as usize);
+        file.read_at(pointer.offset, &mut entry)?;
+        let entry = entry.freeze();
+        let header = Header::decode(&entry).filter(|header| {
+            header.entry_bytes() == entry.len()
+                && entry[..4] == crc32fast::hash(&entry[4..]).to_le_bytes()
+                && entry[HEADER_BYTES..][..header.key_bytes] == *key
+        });
+        let mismatch = || self.damaged(pointer, "a value's checksum does not match");
+        Ok((header.ok_or_else(mismatch)?, entry))
+    }
+
+    /// The key and place of each entry in a file. Damage makes the list wrong or short.
+    pub fn entries(&self, id: u64) -> Result<Vec<(Bytes, Pointer)>> {
+        let file = self.disk.open_expected(&self.path(id), Access::Read)?;
+        let (size, mut offset, mut entries) = (file.size()?, 0, Vec::new());
+        let mut bytes = [0; HEADER_BYTES];
+        while offset < size {
+            file.read_at(offset, &mut bytes)?;
+            let Some(header) = Header::decode(&bytes).filter(|header| header.key_bytes > 0) else {
+                break;
+            };
+            let mut key = vec![0; header.key_bytes];
+            file.read_at(offset + HEADER_BYTES as u64, &mut key)?;
+            let (file, length) = (id, header.entry_bytes() as u32);
+            entries.push((
+                key.into(),
+                Pointer {
+                    file,
+                    offset,
+                    length,
+                },
+            ));
+            offset += header.entry_bytes() as u64;
+        }
+        Ok(entries)
+    }
+
+    /// A writer of the file `id`, which it creates when it is first given a value.
+    pub fn writer(&self, id: u64, compress: bool) -> ValueWriter {
+        ValueWriter {
+            files: self.clone(),
+            id,
+            compress,
+            file: None,
+            size: 0,
+        }
+    }
+
+    fn damaged(&self, pointer: Pointer, what: &str) -> Error {
+        Error::damaged(self.path(pointer.file), Some(pointer.offset), what)
+    }
+}
+
+impl Drop for Claim {
+    fn drop(&mut self) {
+        if *self.retired.get_mut() {
+            // If this fails, the next open removes the file.
+            let _ = self.disk.remove(&self.path);
+        }
+    }
+}
+
+impl Header {
+    fn decode(entry: &[u8]) -> Option<Self> {
+        let length = |at: usize| Some(u32::from_le_bytes(*entry.get(at..)?.first_chunk()?));
+        Some(Self {
+            body_bytes: length(4)? as usize,
+            value_bytes: length(8)? as usize,
+            key_bytes: u16::from_le_bytes(*entry.get(12..)?.first_chunk()?).into(),
+        })
+    }
+
+    fn entry_bytes(&self) -> usize {
+        (HEADER_BYTES + self.key_bytes).saturating_add(self.body_bytes)
+    }
+}
+
+pub struct ValueWriter {
+    files: ValueFiles,
+    id: u64,
+    compress: bool,
+    file: Option<File>,
+    size: u64,
+}
+
+impl ValueWriter {
+    pub fn write(&mut self, key: &[u8], value: &[u8]) -> Result<Pointer> {
+        let compressed = self.compress.then(|| lz4_flex::compress(value));
+        let compressed = compressed
+            .as_deref()
+            .filter(|body| body.len() < value.len());
+        let body = compressed.unwrap_or(value);
+        let lengths = [body.len(), value.len()].map(|length| (length as u32).to_le_bytes());
+        let key_length = (key.len() as u16).to_le_bytes();
+        let mut front = [&[0; 4], lengths.as_flattened(), &key_length, key].concat();
+        let mut hasher = crc32fast::Hasher::new();
+        hasher.update(&front[4..]);
+        hasher.update(body);
+        front[..4].copy_from_slice(&hasher.finalize().to_le_bytes());
+        self.append(&[&front, body])
+    }
+
+    /// Copies an entry from an older file.
+    pub fn copy(&mut self, key: &[u8], from: Pointer) -> Result<Pointer> {
+        let (_, entry) = self.files.read_entry(key, from)?;
+        self.append(&[&entry])
+    }
+
+    /// Makes the file durable, and returns its size.
+    pub fn finish(&mut self) -> Result<u64> {
+        if let Some(file) = self.file.take() {
+            file.sync()?;
+            self.files.disk.sync_folder(&self.files.folder)?;
+        }
+        Ok(self.size)
+    }
+
+    fn append(&mut self, parts: &[&[u8]]) -> Result<Pointer> {
+        let file = match &mut self.file {
+            Some(file) => file,
+            none => none.insert((self.files.disk).open(&self.files.path(self.id), Access::Create)?),
+        };
+        let offset = self.size;
+        for part in parts {
+            file.write_at(self.size, part)?;
+            self.size += part.len() as u64;
+        }
+        let (file, length) = (self.id, (self.size - offset) as u32);
+        Ok(Pointer {
+            file,
+            offset,
+            length,
+        })
+    }
+}

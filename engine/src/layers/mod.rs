@@ -1,0 +1,135 @@
+//! The read path. A key's cell comes from the first of these that knows the key:
+//!
+//! 1. the active memtable, which takes the commits;
+//! 2. the sealed memtable, while a checkpoint moves it into the store;
+//! 3. the store, whose large values are pointers into value files.
+
+mod large;
+mod memtable;
+mod row_cache;
+
+use std::sync::Arc;
+
+pub use large::{LARGE_BYTES, ValueFiles, ValueWriter};
+pub use memtable::{LATEST, Memtable};
+pub use row_cache::RowCache;
+
+use crate::rows::{Bytes, Cell, Direction, Merge, Span, now_ms};
+use crate::store::{self, View};
+use crate::{Result, Value};
+
+#[derive(Clone)]
+pub struct Layers {
+    pub active: Arc<Memtable>,
+    pub sealed: Option<Arc<Memtable>>,
+    pub store: Arc<dyn View>,
+    pub values: ValueFiles,
+}
+
+impl Layers {
+    /// The cell of `key` as of the commit at `position`, expired or not.
+    pub fn cell(&self, key: &[u8], hash: u64, position: u64) -> Result<Option<Cell>> {
+        match self.memtables().find_map(|table| table.get(key, position)) {
+            Some(cell) => Ok(cell),
+            None => self.store.get(key, hash),
+        }
+    }
+
+    /// The value of a cell that came from these layers.
+    #[inline]
+    pub fn value(&self, key: &[u8], cell: Cell) -> Result<Value> {
+        match cell.pointer() {
+            Some(pointer) => self.values.read(key, pointer),
+            None => Ok(cell.into_value()),
+        }
+    }
+
+    pub fn memtable_bytes(&self) -> usize {
+        self.memtables().map(|table| table.bytes()).sum()
+    }
+
+    fn memtables(&self) -> impl Iterator<Item = &Arc<Memtable>> {
+        std::iter::once(&self.active).chain(&self.sealed)
+    }
+}
+
+/// The database as it was after one commit, and at one time of day.
+#[derive(Clone)]
+pub struct Moment {
+    pub layers: Arc<Layers>,
+    pub position: u64,
+    pub now_ms: u64,
+}
+
+impl Moment {
+    pub fn new(layers: Arc<Layers>) -> Self {
+        Self {
+            position: layers.active.pin(),
+            now_ms: now_ms(),
+            layers,
+        }
+    }
+
+    /// The cell of `key`, unless it has expired.
+    pub fn cell(&self, key: &[u8]) -> Result<Option<Cell>> {
+        let cell = self.layers.cell(key, store::hash(key), self.position)?;
+        Ok(cell.filter(|cell| cell.is_live(|| self.now_ms)))
+    }
+
+    pub fn get(&self, key: &[u8]) -> Result<Option<Value>> {
+        let value = |cell| self.layers.value(key, cell);
+        self.cell(key)?.map(value).transpose()
+    }
+
+    /// The live rows within `span`.
+    pub fn scan(&self, span: &Span, direction: Direction) -> Scan {
+        self.scan_beneath(Merge::new(direction), span)
+    }
+
+    /// The live rows within `span`, beneath the layers that `merge` already has.
+    pub fn scan_beneath(&self, mut merge: Merge, span: &Span) -> Scan {
+        self.add_layers(&mut merge, span);
+        let now_ms = self.now_ms;
+        Scan { merge, now_ms }
+    }
+
+    /// The rows within `span`, removed and expired ones too.
+    pub fn rows(&self, span: &Span, direction: Direction) -> Merge {
+        let mut merge = Merge::new(direction);
+        self.add_layers(&mut merge, span);
+        merge
+    }
+
+    fn add_layers(&self, merge: &mut Merge, span: &Span) {
+        for table in self.layers.memtables() {
+            if !merge.hides(span) {
+                table.scan(span, self.position, merge);
+            }
+        }
+        if !merge.hides(span) {
+            self.layers.store.scan(span, merge);
+        }
+    }
+}
+
+pub struct Scan {
+    merge: Merge,
+    now_ms: u64,
+}
+
+impl Iterator for Scan {
+    type Item = Result<(Bytes, Cell)>;
+
+    #[inline]
+    fn next(&mut self) -> Option<Self::Item> {
+        loop {
+            match self.merge.next()? {
+                Ok((key, Some(cell))) if cell.is_live(|| self.now_ms) => {
+                    return Some(Ok((key, cell)));
+                }
+                Ok(_) => {}
+                Err(error) => return Some(Err(error)),
+            }
+        }
+    }
+}

@@ -1,0 +1,96 @@
+//! Walks several layers of rows as one. Where layers share a key, the one added first wins.
+
+use std::cmp::Ordering;
+
+use super::{Direction, Row, Span};
+use crate::Result;
+
+/// Rows with distinct keys, in the order of one direction.
+pub type Cursor = Box<dyn Iterator<Item = Result<Row>> + Send>;
+
+pub struct Merge {
+    direction: Direction,
+    layers: Vec<Layer>,
+    masks: Vec<Span>,
+}
+
+struct Layer {
+    /// `None` once it has ended.
+    cursor: Option<Cursor>,
+    head: Option<Row>,
+    /// How many of the masks lie above this layer.
+    masked_by: usize,
+}
+
+impl Merge {
+    pub fn new(direction: Direction) -> Self {
+        Self {
+            direction,
+            layers: Vec::with_capacity(8),
+            masks: Vec::new(),
+        }
+    }
+
+    pub fn direction(&self) -> Direction {
+        self.direction
+    }
+
+    /// Adds a layer beneath all that were added before.
+    pub fn push(&mut self, cursor: Cursor) {
+        self.layers.push(Layer {
+            cursor: Some(cursor),
+            head: None,
+            masked_by: self.masks.len(),
+        });
+    }
+
+    pub fn push_rows(&mut self, mut ascending: Vec<Row>) {
+        if self.direction == Direction::Backward {
+            ascending.reverse();
+        }
+        self.push(Box::new(ascending.into_iter().map(Ok)));
+    }
+
+    /// Makes the keys in `span` read as removed in all layers that are added from now on.
+    pub fn mask(&mut self, span: Span) {
+        self.masks.push(span);
+    }
+
+    /// Whether further layers could add nothing within `span`.
+    pub fn hides(&self, span: &Span) -> bool {
+        self.masks.iter().any(|mask| mask.covers(span))
+    }
+}
+
+impl Iterator for Merge {
+    type Item = Result<Row>;
+
+    fn next(&mut self) -> Option<Self::Item> {
+        let mut first: Option<&mut Layer> = None;
+        for layer in &mut self.layers {
+            if layer.head.is_none()
+                && let Some(cursor) = &mut layer.cursor
+            {
+                match cursor.next() {
+                    Some(Ok(row)) => layer.head = Some(row),
+                    Some(Err(error)) => return Some(Err(error)),
+                    None => layer.cursor = None,
+                }
+            }
+            let Some((key, _)) = &layer.head else {
+                continue;
+            };
+            let leader = first.as_ref().and_then(|first| first.head.as_ref());
+            match leader.map(|(leader, _)| self.direction.compare(key, leader)) {
+                None | Some(Ordering::Less) => first = Some(layer),
+                Some(Ordering::Equal) => layer.head = None,
+                Some(Ordering::Greater) => {}
+            }
+        }
+        let first = first?;
+        let (key, cell) = first.head.take()?;
+        let masks = &self.masks[..first.masked_by];
+        let masked = masks.iter().any(|mask| mask.contains(&key));
+        Some(Ok((key, if masked { None } else { cell })))
+    }
+}

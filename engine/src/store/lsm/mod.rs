@@ -1,0 +1,268 @@
+//! The default store: the tables and compactions of the `lsm-tree` crate.
+//!
+//! Its memtables and snapshots are not used. A checkpoint goes straight into new tables, all its
+//! rows under one sequence number, and a view holds on to the tables that it reads. So compactions
+//! keep only the newest version of each key, and a table's file goes when its last view does.
+
+mod files;
+mod runs;
+mod salvage;
+
+use std::collections::BTreeSet;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use lsm_tree::compaction::filter::Context;
+use lsm_tree::compaction::{CompactionFilter, Factory, ItemAccessor, Leveled, Verdict};
+use lsm_tree::config::{
+    BlockSizePolicy, CompressionPolicy, HashRatioPolicy, PinningPolicy, RestartIntervalPolicy,
+};
+use lsm_tree::{AbstractTree, AnyTree, CompressionType, InternalValue, SeqNo, Table, ValueType};
+use parking_lot::{Mutex, RwLock};
+use quorate_wal::disk::Disk;
+
+use self::files::{Manifest, Opener, lsm_error};
+use self::runs::Runs;
+pub(super) use self::salvage::salvage;
+use super::{Effort, Mode, Store, Tuning, View};
+use crate::rows::Row;
+use crate::{Error, ErrorKind, Result};
+
+const BLOCK_BYTES: u32 = 4096;
+/// With this many overlapping checkpoints, an idle compaction yields; with more, writers wait.
+const CROWDED_RUNS: usize = 8;
+const MAX_RUNS: usize = 16;
+/// Up to this size, a fully compacted tree keeps its filters and indexes in memory.
+const MAX_PINNED_TREE_BYTES: u64 = 4 << 30;
+
+struct Lsm {
+    tree: AnyTree,
+    folder: PathBuf,
+    table_bytes: u64,
+    brake: Brake,
+    /// Held for the length of a compaction.
+    compacting: Mutex<()>,
+    /// Shared by all that writes files, so that a repair sees none in the making.
+    writing: RwLock<()>,
+    needs_repair: AtomicBool,
+    /// The tables that views were given, and may still read.
+    viewed: Mutex<BTreeSet<u64>>,
+}
+
+struct ReadOnly(Arc<Runs>);
+
+pub(super) fn open(folder: &Path, mode: Mode, tuning: Tuning) -> Result<Box<dyn Store>> {
+    let disk = Disk::os();
+    let opener = Opener::new(folder, tuning);
+    if mode != Mode::Create {
+        let manifest = Manifest::read(folder)?;
+        if mode == Mode::Read {
+            return Ok(Box::new(ReadOnly(Arc::new(opener.open_all(&manifest)?))));
+        }
+        // lsm-tree trusts what it reads at this point, and then deletes what seems unused.
+        (manifest.tables()).try_for_each(|table| files::check_contents(folder, table.id))?;
+        disk.sync_folder(folder)?;
+        files::remove_drafts(folder)?;
+    }
+    let large = disk.size(folder)? > MAX_PINNED_TREE_BYTES;
+    let partitioned = PinningPolicy::new([false, false, false, true, true, true, large]);
+    let compression = match tuning.compress {
+        true => CompressionType::Lz4,
+        false => CompressionType::None,
+    };
+    let brake = Brake::default();
+    let tree = lsm_tree::Config::new(folder, Default::default(), Default::default())
+        .use_cache(opener.cache.clone())
+        .use_descriptor_table(Some(opener.descriptors.clone()))
+        .data_block_size_policy(BlockSizePolicy::all(BLOCK_BYTES))
+        .data_block_restart_interval_policy(RestartIntervalPolicy::all(8))
+        .data_block_hash_ratio_policy(HashRatioPolicy::all(1.33))
+        .data_block_compression_policy(CompressionPolicy::all(compression))
+        .index_block_pinning_policy(PinningPolicy::all(true))
+        .filter_block_pinning_policy(PinningPolicy::all(true))
+        .index_block_partitioning_policy(partitioned.clone())
+        .filter_block_partitioning_policy(partitioned)
+        .with_compaction_filter_factory(Some(Arc::new(brake.clone())))
+        .open()
+        .map_err(|error| opener.blame(error))?;
+    Ok(Box::new(Lsm {
+        tree,
+        folder: folder.into(),
+        table_bytes: tuning.table_bytes,
+        brake,
+        compacting: Mutex::new(()),
+        writing: RwLock::new(()),
+        needs_repair: AtomicBool::new(false),
+        viewed: Mutex::default(),
+    }))
+}
+
+impl Lsm {
+    /// Runs something that writes files. What a failure leaves behind is repaired before the next.
+    fn write<T>(&self, action: impl FnOnce() -> Result<T>) -> Result<T> {
+        self.repair()?;
+        let writing = self.writing.read();
+        let result = action();
+        if result.is_err() {
+            self.needs_repair.store(true, Ordering::SeqCst);
+            drop(writing);
+            let _ = self.repair();
+        }
+        result
+    }
+
+    /// Makes the disk agree with memory again, and frees the space of unfinished tables.
+    fn repair(&self) -> Result<()> {
+        if !self.needs_repair.load(Ordering::SeqCst) {
+            return Ok(());
+        }
+        let _alone = self.writing.write();
+        let version = self.tree.current_version();
+        files::make_current(&self.folder, version.id())?;
+        let mut keep = self.viewed.lock().clone();
+        keep.extend(version.iter_tables().map(Table::id));
+        for id in files::table_ids(&self.folder)? {
+            if !keep.contains(&id) {
+                Disk::os().remove(&files::table_path(&self.folder, id))?;
+            }
+        }
+        self.needs_repair.store(false, Ordering::SeqCst);
+        Ok(())
+    }
+
+    /// Whether a quarter of the tree may be overwritten or removed rows.
+    fn is_wasteful(&self) -> bool {
+        let version = self.tree.current_version();
+        let settled = version.iter_levels().last().map_or(0, |last| last.size());
+        let rows = self.tree.approximate_len() as u64;
+        (self.tree.disk_space() - settled) * 4 > settled || self.tree.tombstone_count() * 4 > rows
+    }
+}
+
+impl Store for Lsm {
+    fn view(&self) -> Arc<dyn View> {
+        let mut viewed = self.viewed.lock();
+        let version = self.tree.current_version();
+        if viewed.len() > 2 * version.table_count() + 64 {
+            let exists = |id| files::table_path(&self.folder, id).try_exists();
+            viewed.retain(|&id| exists(id).unwrap_or(true));
+        }
+        viewed.extend(version.iter_tables().map(Table::id));
+        let runs = version.iter_levels().flat_map(|level| level.iter());
+        Arc::new(Runs(runs.map(|run| run[..].into()).collect()))
+    }
+
+    fn absorb(&self, rows: &mut dyn Iterator<Item = Result<Row>>) -> Result<()> {
+        if self.tree.l0_run_count() >= CROWDED_RUNS {
+            self.brake.crowded.store(true, Ordering::Relaxed);
+        }
+        while self.tree.l0_run_count() >= MAX_RUNS && self.compact(Effort::Routine)? {}
+
+        // The ledger is in every checkpoint, so the highest number never goes back.
+        let number = self.tree.get_highest_persisted_seqno().unwrap_or(0) + 1;
+        let mut failure = None;
+        let items = rows.map(|row| match row {
+            Ok((key, None)) => Ok(InternalValue::new_tombstone(key, number)),
+            Ok((key, Some(cell))) => {
+                let item = InternalValue::from_components(key, cell.0, number, ValueType::Value);
+                Ok(item)
+            }
+            Err(error) => {
+                failure = Some(error);
+                Err(lsm_tree::Error::Unrecoverable)
+            }
+        });
+        let written = self.write(|| {
+            let register = |(tables, _): (Vec<Table>, _)| {
+                (self.tree).register_tables(&tables, None, None, &[], SeqNo::MAX)
+            };
+            (self.tree.flush_to_tables(items))
+                .and_then(|flushed| flushed.map_or(Ok(()), register))
+                .map_err(|error| lsm_error("write to", &self.folder, error))
+        });
+        failure.map_or(written, Err)
+    }
+
+    fn roll_back(&self) -> bool {
+        self.repair().is_ok()
+    }
+
+    fn compact(&self, effort: Effort) -> Result<bool> {
+        let _alone = self.compacting.lock();
+        if effort == Effort::Idle && !self.is_wasteful() {
+            return Ok(false);
+        }
+        self.brake.crowded.store(false, Ordering::Relaxed);
+        (self.brake.yielding).store(effort == Effort::Idle, Ordering::Relaxed);
+        let before = self.tree.current_version().id();
+        let compacted = self.write(|| {
+            let leveled = Leveled::default().with_table_target_size(self.table_bytes);
+            match effort {
+                Effort::Routine => self.tree.compact(Arc::new(leveled), SeqNo::MAX),
+                _ => self.tree.major_compact(self.table_bytes, SeqNo::MAX),
+            }
+            .map_err(|error| lsm_error("compact", &self.folder, error))
+        });
+        match compacted {
+            Err(_) if self.brake.is_on() => Ok(false),
+            compacted => compacted.map(|()| self.tree.current_version().id() != before),
+        }
+    }
+
+    fn interrupt(&self, interrupted: bool) {
+        self.brake.interrupted.store(interrupted, Ordering::Relaxed);
+    }
+
+    fn tree_bytes(&self) -> u64 {
+        self.tree.disk_space()
+    }
+}
+
+impl Store for ReadOnly {
+    fn view(&self) -> Arc<dyn View> {
+        self.0.clone()
+    }
+
+    fn absorb(&self, _rows: &mut dyn Iterator<Item = Result<Row>>) -> Result<()> {
+        Err(Error::new(ErrorKind::ReadOnly, "the store is read-only"))
+    }
+
+    fn roll_back(&self) -> bool {
+        true
+    }
+}
+
+/// Stops a compaction in its middle, by way of a filter that fails.
+#[derive(Clone, Default)]
+struct Brake {
+    interrupted: Arc<AtomicBool>,
+    yielding: Arc<AtomicBool>,
+    crowded: Arc<AtomicBool>,
+}
+
+impl Brake {
+    fn is_on(&self) -> bool {
+        let is = |flag: &AtomicBool| flag.load(Ordering::Relaxed);
+        is(&self.interrupted) || (is(&self.yielding) && is(&self.crowded))
+    }
+}
+
+impl Factory for Brake {
+    fn name(&self) -> &str {
+        "brake"
+    }
+
+    fn make_filter(&self, _: &Context) -> Box<dyn CompactionFilter> {
+        Box::new(self.clone())
+    }
+}
+
+impl CompactionFilter for Brake {
+    fn filter_item(&mut self, _: ItemAccessor<'_>, _: &Context) -> lsm_tree::Result<Verdict> {
+        if self.is_on() {
+            return Err(std::io::Error::other("the compaction was interrupted").into());
+        }
+        Ok(Verdict::Keep)
+    }
+}

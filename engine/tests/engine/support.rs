@@ -1,0 +1,106 @@
+//! What the engine's tests share.
+#![allow(dead_code)]
+
+use std::collections::BTreeMap;
+use std::fs;
+use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
+
+use quorate_engine::{Config, Db, Result, StoreKind};
+use rand::rngs::StdRng;
+use rand::{Rng, SeedableRng};
+
+pub const STORES: &[StoreKind] = &[
+    StoreKind::Lsm,
+    #[cfg(feature = "sled")]
+    StoreKind::Sled,
+];
+
+/// Every keyspace with its rows.
+pub type Contents = BTreeMap<String, BTreeMap<Vec<u8>, Vec<u8>>>;
+
+/// Runs `test` with `count` seeds, or `QUORATE_SEEDS` of them, or only with `QUORATE_SEED`.
+pub fn seeds(count: u64, mut test: impl FnMut(u64)) {
+    struct Replay(u64);
+    impl Drop for Replay {
+        fn drop(&mut self) {
+            if std::thread::panicking() {
+                let thread = std::thread::current();
+                let (seed, name) = (self.0, thread.name().unwrap_or_default());
+                eprintln!("replay: QUORATE_SEED={seed} cargo test --test engine {name}");
+            }
+        }
+    }
+    let all = 0..setting("QUORATE_SEEDS").unwrap_or(count);
+    for seed in setting("QUORATE_SEED").map_or(all, |seed| seed..seed + 1) {
+        let _replay = Replay(seed);
+        test(seed);
+    }
+}
+
+pub fn setting(name: &str) -> Option<u64> {
+    let text = std::env::var(name).ok()?;
+    Some(
+        text.parse()
+            .unwrap_or_else(|_| panic!("{name} is no number")),
+    )
+}
+
+/// Bytes that do not compress.
+pub fn noise(seed: u64, length: usize) -> Vec<u8> {
+    let mut bytes = vec![0; length];
+    StdRng::seed_from_u64(seed).fill_bytes(&mut bytes);
+    bytes
+}
+
+/// Settings under which a little data goes through checkpoints and compactions.
+pub fn small(path: impl AsRef<Path>, store: StoreKind) -> Config {
+    let config = Config::new().path(path).store(store);
+    config.cache_capacity(1 << 20).memtable_bytes(32 << 10)
+}
+
+pub fn temporary() -> Db {
+    Config::new().temporary(true).open().unwrap()
+}
+
+pub fn contents(db: &Db) -> Result<Contents> {
+    let rows = |name: String| {
+        let rows = db.keyspace(&name)?.iter();
+        let rows = rows.map(|row| row.map(|(key, value)| (key.to_vec(), value.to_vec())));
+        Ok((name, rows.collect::<Result<_>>()?))
+    };
+    db.keyspace_names().into_iter().map(rows).collect()
+}
+
+/// Every file under `folder` with its bytes, by relative path.
+pub fn files(folder: &Path) -> BTreeMap<PathBuf, Vec<u8>> {
+    let mut found = BTreeMap::new();
+    for entry in fs::read_dir(folder).unwrap() {
+        let entry = entry.unwrap();
+        let name = PathBuf::from(entry.file_name());
+        if entry.path().is_dir() {
+            let inner = files(&entry.path()).into_iter();
+            found.extend(inner.map(|(path, bytes)| (name.join(path), bytes)));
+        } else {
+            found.insert(name, fs::read(entry.path()).unwrap());
+        }
+    }
+    found
+}
+
+pub fn restore(folder: &Path, files: &BTreeMap<PathBuf, Vec<u8>>) {
+    for (path, bytes) in files {
+        let path = folder.join(path);
+        fs::create_dir_all(path.parent().unwrap()).unwrap();
+        fs::write(path, bytes).unwrap();
+    }
+}
+
+/// Waits for background work. The deadline only keeps a failure from hanging.
+pub fn eventually(what: &str, mut done: impl FnMut() -> bool) {
+    let deadline = Instant::now() + Duration::from_secs(60);
+    while !done() {
+        assert!(Instant::now() < deadline, "it never happened that {what}");
+        std::thread::sleep(Duration::from_millis(20));
+    }
+}
