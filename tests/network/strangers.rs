@@ -148,6 +148,7 @@ async fn garbled_requests_do_not_upset_the_node() {
         .write_all(&request(2, Node, encode(&NodeRequest::Status)))
         .await
         .unwrap();
+    stream.flush().await.unwrap();
     let mut frames = FrameReader::new(stream);
     loop {
         match frames.next().await.unwrap() {
