@@ -3,6 +3,7 @@
 use clap::{Parser, Subcommand};
 
 use crate::options::Options;
+use crate::{admin, data, demo, import, serve, upkeep};
 
 const AFTER_HELP: &str = "\
 Examples:
@@ -33,9 +34,30 @@ pub struct Arguments {
 
 #[derive(Subcommand)]
 pub enum Command {
+    Demo(demo::Demo),
+    Put(data::Put),
+    Get(data::Get),
+    Del(data::Del),
+    Cas(data::Cas),
+    Add(data::Add),
+    Scan(data::Scan),
+    Import(import::Import),
+    /// Print a keyspace as JSON Lines, in key order
+    #[command(after_help = "Examples:
+  quorate export --db data > data.jsonl
+  quorate export --db data | quorate import - --cluster cluster/admin.toml")]
+    Export,
+    Check(upkeep::Check),
+    Backup(upkeep::Backup),
+    /// Give back the space of overwritten, deleted and expired values
+    #[command(after_help = "Example:\n  quorate compact --db data")]
+    Compact,
+    Serve(serve::Serve),
     #[command(flatten)]
-    Admin(crate::admin::Command),
+    Admin(admin::Command),
     /// Print a completion script for a shell
     #[command(after_help = "Example:\n  source <(quorate completions bash)")]
-    Completions { shell: clap_complete::Shell },
+    Completions {
+        shell: clap_complete::Shell,
+    },
 }

@@ -1,12 +1,19 @@
 //! The `quorate` command: reads the arguments, runs one command and exits with its status.
 
-#![allow(unused)]
-
 mod admin;
 mod arguments;
+mod data;
+mod demo;
+mod export;
 mod failure;
+mod files;
+mod import;
 mod options;
 mod output;
+mod records;
+mod serve;
+mod target;
+mod upkeep;
 
 use std::io::{self, Write};
 use std::process::ExitCode;
@@ -30,8 +37,24 @@ fn main() -> ExitCode {
 }
 
 fn run(Arguments { command, options }: Arguments) -> Outcome {
-    start_log(LevelFilter::WARN)?;
+    start_log(match command {
+        Command::Serve(_) => LevelFilter::INFO,
+        _ => LevelFilter::WARN,
+    })?;
     match command {
+        Command::Demo(demo) => demo.run(),
+        Command::Put(put) => put.run(&options),
+        Command::Get(get) => get.run(&options),
+        Command::Del(del) => del.run(&options),
+        Command::Cas(cas) => cas.run(&options),
+        Command::Add(add) => add.run(&options),
+        Command::Scan(scan) => scan.run(&options),
+        Command::Import(import) => import.run(&options),
+        Command::Export => export::run(&options),
+        Command::Check(check) => check.run(&options),
+        Command::Backup(backup) => backup.run(&options),
+        Command::Compact => upkeep::compact(&options),
+        Command::Serve(serve) => serve.run(),
         Command::Admin(command) => command.run(&options),
         Command::Completions { shell } => print_completions(shell),
     }

@@ -5,6 +5,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use clap::{Args, ValueEnum};
+use quorate::limits::MAX_NAME_BYTES;
 
 use crate::failure::{Failure, Outcome};
 
@@ -18,9 +19,9 @@ pub struct Options {
     #[arg(long, global = true, value_name = "CREDENTIAL_FILE")]
     cluster: Option<PathBuf>,
     /// The keyspace
-    #[arg(long, global = true, value_name = "NAME", default_value = "default")]
+    #[arg(long, global = true, value_name = "NAME", default_value = "default", value_parser = parse_keyspace_name)]
     keyspace: String,
-    /// How long to wait for nodes, or for a database that is in use
+    /// How long to wait for a cluster's nodes
     #[arg(long, global = true, value_name = "SECONDS", default_value = "10", value_parser = parse_seconds)]
     timeout: Duration,
     /// The store of a new local database [default: lsm]
@@ -36,7 +37,7 @@ pub enum Store {
 
 pub enum Location {
     Db(PathBuf),
-    Cluster(PathBuf),
+    Cluster,
 }
 
 impl Options {
@@ -59,7 +60,7 @@ impl Options {
             (None, Some(_)) if self.store.is_some() => Err(Failure::usage(
                 "--store is for a local database, not a cluster",
             )),
-            (None, Some(file)) => Ok(Location::Cluster(file)),
+            (None, Some(_)) => Ok(Location::Cluster),
             (Some(_), Some(_)) => Err(Failure::usage(both)),
             (None, None) => Err(Failure::usage(
                 "say where the data is: give --db DIR or --cluster CREDENTIAL_FILE, or set QUORATE_DB or QUORATE_CLUSTER",
@@ -87,10 +88,6 @@ impl Options {
         })
     }
 
-    pub fn connect(&self) -> Outcome<quorate::Client> {
-        Ok(quorate::Client::connect(self.credential_file()?)?.with_timeout(self.timeout()))
-    }
-
     pub fn keyspace_name(&self) -> &str {
         &self.keyspace
     }
@@ -108,6 +105,15 @@ fn variable(name: &str) -> Option<PathBuf> {
     env::var_os(name)
         .filter(|path| !path.is_empty())
         .map(PathBuf::from)
+}
+
+pub fn parse_keyspace_name(name: &str) -> Result<String, String> {
+    match name.len() {
+        1..=MAX_NAME_BYTES => Ok(name.into()),
+        _ => Err(format!(
+            "the name of a keyspace has 1 to {MAX_NAME_BYTES} bytes"
+        )),
+    }
 }
 
 fn parse_seconds(text: &str) -> Result<Duration, &'static str> {

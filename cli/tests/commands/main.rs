@@ -1,4 +1,10 @@
 //! Tests of the `quorate` program as its users run it, with real processes and real folders.
 
+mod demo;
+mod docs;
+mod import;
+mod local;
+mod replicated;
+mod strangers;
 mod support;
 mod usage;

@@ -1,0 +1,85 @@
+//! `serve`: runs one node until it is told to stop.
+
+mod metrics;
+
+use std::io;
+use std::path::PathBuf;
+use std::thread;
+
+use clap::Args;
+use quorate::NodeConfig;
+use signal_hook::consts::{SIGINT, SIGTERM};
+use signal_hook::iterator::Signals;
+
+use self::metrics::Endpoint;
+use crate::failure::{Failure, Outcome, Status};
+use crate::output::print;
+
+/// Run one node of a cluster, until SIGTERM or Ctrl-C
+#[derive(Args)]
+#[command(
+    after_help = "It prints a line with \"ready\" once it listens, and logs to standard error at the level in
+QUORATE_LOG (info by default).
+
+Examples:
+  quorate serve cluster/n1
+  quorate serve cluster/n2 --metrics 127.0.0.1:9402"
+)]
+pub struct Serve {
+    /// A folder written by `cluster init`, `member add` or `member replace`
+    node_dir: PathBuf,
+    /// How many lying members to guard against in a vote [default: a third of the others]
+    #[arg(long, value_name = "D")]
+    tolerance: Option<usize>,
+    /// Serve Prometheus metrics here, at /metrics, over plain HTTP to anyone
+    #[arg(long, value_name = "HOST:PORT")]
+    metrics: Option<String>,
+    /// The size of the database's cache
+    #[arg(long, value_name = "MIB")]
+    cache: Option<u32>,
+    /// Also stop when standard input ends, so as never to outlive the parent process
+    #[arg(long, hide = true)]
+    until_input_closes: bool,
+}
+
+impl Serve {
+    pub fn run(self) -> Outcome {
+        let mut signals = Signals::new([SIGINT, SIGTERM]).map_err(|error| {
+            Failure::new(
+                Status::Unavailable,
+                format!("could not handle signals: {error}"),
+            )
+        })?;
+        let endpoint = self.metrics.as_deref().map(Endpoint::bind).transpose()?;
+        let node = self.config().start()?;
+        let mut ready = format!("{} is ready on {}", node.name(), node.address());
+        if let Some(endpoint) = endpoint {
+            ready += &format!(", with metrics at http://{}/metrics", endpoint.address());
+            endpoint.serve(node.clone());
+        }
+        if self.until_input_closes {
+            let signals = signals.handle();
+            thread::spawn(move || {
+                let _ = io::copy(&mut io::stdin(), &mut io::sink());
+                signals.close();
+            });
+        }
+        // A node serves whether or not anyone reads its output.
+        let _ = print(ready);
+        signals.forever().next();
+        node.stop();
+        tracing::info!("{} has stopped", node.name());
+        Ok(())
+    }
+
+    fn config(&self) -> NodeConfig {
+        let mut config = NodeConfig::new(&self.node_dir);
+        if let Some(members) = self.tolerance {
+            config = config.tolerance(members);
+        }
+        if let Some(mebibytes) = self.cache {
+            config = config.cache_capacity(u64::from(mebibytes) << 20);
+        }
+        config
+    }
+}

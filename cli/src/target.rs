@@ -1,0 +1,190 @@
+//! One set of calls over a local keyspace and a replicated one, so that each command is written once.
+
+use std::ops::Bound;
+
+use quorate::{
+    Batch, Client, Config, Db, Keyspace, Result, SharedKeyspace, StoreKind, Swap, Value, limits,
+};
+
+use crate::failure::{Failure, Outcome, Status};
+use crate::options::{Location, Options, Store};
+
+pub type KeyRange = (Bound<Vec<u8>>, Bound<Vec<u8>>);
+pub type Entry = (Value, Value);
+
+/// A database or a cluster.
+pub enum Place {
+    Db(Db),
+    Cluster(Client),
+}
+
+/// A keyspace of either.
+pub enum Target {
+    Local(Keyspace),
+    Shared(SharedKeyspace),
+}
+
+/// Checked before anything is opened, so that refused input creates no database.
+#[derive(Clone, Copy)]
+pub struct Limits {
+    pub key_bytes: usize,
+    pub value_bytes: usize,
+}
+
+impl Limits {
+    pub const LOCAL: Self = Self {
+        key_bytes: limits::MAX_KEY_BYTES,
+        value_bytes: limits::MAX_VALUE_BYTES,
+    };
+    pub const REPLICATED: Self = Self {
+        value_bytes: quorate::protocol::MAX_VALUE_BYTES,
+        ..Self::LOCAL
+    };
+
+    pub fn check(self, key: &[u8], value: &[u8]) -> Result<(), String> {
+        if key.len() > self.key_bytes {
+            return Err(format!(
+                "the key is larger than the limit of {} KiB",
+                self.key_bytes >> 10
+            ));
+        }
+        if value.len() > self.value_bytes {
+            return Err(format!(
+                "the value is larger than the limit of {} MiB",
+                self.value_bytes >> 20
+            ));
+        }
+        Ok(())
+    }
+}
+
+impl Options {
+    pub fn limits(&self) -> Outcome<Limits> {
+        Ok(match self.location()? {
+            Location::Db(_) => Limits::LOCAL,
+            Location::Cluster => Limits::REPLICATED,
+        })
+    }
+
+    pub fn connect(&self) -> Outcome<Client> {
+        Ok(Client::connect(self.credential_file()?)?.with_timeout(self.timeout()))
+    }
+
+    /// Creates nothing.
+    pub fn open_to_read(&self) -> Outcome<Target> {
+        let name = self.keyspace_name();
+        let Location::Db(folder) = self.location()? else {
+            return Ok(Target::Shared(self.connect()?.keyspace(name)?));
+        };
+        let db = Config::new().path(&folder).read_only(true).open()?;
+        let missing = || {
+            let (folder, names) = (folder.display(), db.keyspace_names().join(", "));
+            Failure::usage(format!("{folder} has no keyspace {name:?}, only {names}"))
+        };
+        Ok(Target::Local(
+            db.existing_keyspace(name)?.ok_or_else(missing)?,
+        ))
+    }
+
+    /// Creates a local database and its keyspace as needed.
+    pub fn open_to_write(&self) -> Outcome<Target> {
+        self.place_to_write()?
+            .keyspace_to_write(self.keyspace_name())
+    }
+
+    pub fn place_to_write(&self) -> Outcome<Place> {
+        let Location::Db(folder) = self.location()? else {
+            return Ok(Place::Cluster(self.connect()?));
+        };
+        let config = Config::new().path(folder);
+        let config = match self.store() {
+            Some(Store::Lsm) => config.store(StoreKind::Lsm),
+            Some(Store::Sled) => config.store(StoreKind::Sled),
+            None => config,
+        };
+        Ok(Place::Db(config.open().map_err(Failure::write)?))
+    }
+}
+
+impl Place {
+    pub fn keyspace_to_write(&self, name: &str) -> Outcome<Target> {
+        Ok(match self {
+            Self::Db(db) => Target::Local(db.keyspace(name).map_err(Failure::write)?),
+            Self::Cluster(client) => Target::Shared(client.keyspace(name).map_err(Failure::write)?),
+        })
+    }
+}
+
+/// The two kinds of keyspace have the same calls, but no trait in common.
+macro_rules! either {
+    ($target:expr, $keyspace:ident => $call:expr) => {
+        match $target {
+            Target::Local($keyspace) => $call,
+            Target::Shared($keyspace) => $call,
+        }
+    };
+}
+
+impl Target {
+    pub fn get(&self, key: &[u8]) -> Result<Option<Value>> {
+        either!(self, keyspace => keyspace.get(key))
+    }
+
+    pub fn insert(&self, key: &[u8], value: &[u8]) -> Result<()> {
+        either!(self, keyspace => keyspace.insert(key, value))
+    }
+
+    pub fn remove(&self, key: &[u8]) -> Result<()> {
+        either!(self, keyspace => keyspace.remove(key))
+    }
+
+    pub fn compare_and_swap(
+        &self,
+        key: &[u8],
+        expected: Option<&[u8]>,
+        new: &[u8],
+    ) -> Result<Swap> {
+        either!(self, keyspace => keyspace.compare_and_swap(key, expected, Some(new)))
+    }
+
+    pub fn scan(
+        &self,
+        range: KeyRange,
+        reverse: bool,
+    ) -> Box<dyn Iterator<Item = Result<Entry>> + '_> {
+        either!(self, keyspace => match reverse {
+            true => Box::new(keyspace.range(range).rev()),
+            false => Box::new(keyspace.range(range)),
+        })
+    }
+
+    pub fn scan_all(&self) -> impl Iterator<Item = Result<Entry>> {
+        self.scan((Bound::Unbounded, Bound::Unbounded), false)
+    }
+
+    /// Saves what this credential has seen of a monotonic or causal keyspace, for its next command.
+    pub fn save_context(&self) -> Outcome {
+        match self {
+            Self::Local(_) => Ok(()),
+            Self::Shared(keyspace) => Ok(keyspace.flush()?),
+        }
+    }
+
+    /// Makes one write, and saves the context that has it.
+    pub fn write<T>(&self, write: impl FnOnce(&Self) -> Result<T>) -> Outcome<T> {
+        let written = write(self).map_err(Failure::write)?;
+        self.save_context().map_err(|Failure { message, .. }| {
+            let message = format!("the write happened, but its context was not saved: {message}");
+            Failure::new(Status::Unavailable, message)
+        })?;
+        Ok(written)
+    }
+
+    /// Durable, but not atomic. Of equal keys, the last wins.
+    pub fn load(&self, batch: Batch) -> Result<()> {
+        match self {
+            Self::Local(keyspace) => keyspace.apply_batch(batch),
+            Self::Shared(keyspace) => keyspace.load(batch),
+        }
+    }
+}
