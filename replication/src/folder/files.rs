@@ -1,10 +1,11 @@
 //! Small private files, written so that a crash leaves the old contents or the new.
 
-use std::fs::{self, DirBuilder, File, OpenOptions};
+use std::fs::{self, File, OpenOptions};
 use std::io::{self, Read, Write};
 use std::path::{Path, PathBuf};
 
 use quorate_engine::{Error, Result};
+use quorate_wal::disk::{self, Disk};
 use zeroize::Zeroizing;
 
 /// Far above the largest catalog. It keeps a mistaken path from filling memory.
@@ -57,7 +58,8 @@ pub fn create(path: &Path, contents: &[u8]) -> Result<()> {
 pub fn replace(path: &Path, contents: &[u8]) -> Result<()> {
     let draft = hidden_beside(path);
     write_new(&draft, contents)?;
-    keep_owner(path, &draft);
+    // When root rewrites a service's file, the service must still be able to read it.
+    disk::copy_owner(path, &draft).ok();
     if let Err(error) = fs::rename(&draft, path) {
         shred(&draft).ok();
         return Err(Error::io("replace", path, error));
@@ -85,10 +87,7 @@ pub fn update(
 }
 
 fn write_new(path: &Path, contents: &[u8]) -> Result<()> {
-    let mut options = OpenOptions::new();
-    #[cfg(unix)]
-    std::os::unix::fs::OpenOptionsExt::mode(&mut options, 0o600);
-    let opened = options.write(true).create_new(true).open(path);
+    let opened = disk::create_private_file(path);
     let mut file = opened.map_err(|error| not_created(path, error))?;
     let written = file.write_all(contents).and_then(|()| file.sync_all());
     written.map_err(|error| {
@@ -99,13 +98,14 @@ fn write_new(path: &Path, contents: &[u8]) -> Result<()> {
 
 /// Makes a folder that must not exist yet.
 pub fn create_folder(path: &Path) -> Result<()> {
-    let mut builder = DirBuilder::new();
-    #[cfg(unix)]
-    std::os::unix::fs::DirBuilderExt::mode(&mut builder, 0o700);
-    builder
-        .create(path)
-        .map_err(|error| not_created(path, error))?;
+    disk::create_private_folder(path).map_err(|error| not_created(path, error))?;
     sync_parent(path)
+}
+
+/// Makes a folder that must not exist yet, and any that are missing above it.
+pub fn create_private_folder(path: &Path) -> Result<()> {
+    ensure_folder(parent(path))?;
+    create_folder(path)
 }
 
 /// Makes a folder and those above it, as far as they are missing.
@@ -150,21 +150,7 @@ pub fn parent(path: &Path) -> &Path {
 }
 
 pub fn sync_parent(path: &Path) -> Result<()> {
-    if cfg!(unix) {
-        let folder = parent(path);
-        let synced = File::open(folder).and_then(|folder| folder.sync_all());
-        synced.map_err(|error| Error::io("sync", folder, error))?;
-    }
-    Ok(())
-}
-
-/// When root rewrites a service's file, the service must still be able to read it.
-fn keep_owner(old: &Path, new: &Path) {
-    #[cfg(unix)]
-    if let Ok(old) = fs::metadata(old) {
-        use std::os::unix::fs::{MetadataExt, chown};
-        chown(new, Some(old.uid()), Some(old.gid())).ok();
-    }
+    Ok(Disk::os().sync_folder(parent(path))?)
 }
 
 pub fn exists_already(path: &Path) -> Error {

@@ -19,6 +19,7 @@ use std::time::SystemTime;
 pub use armour::{read_chain, write_chain};
 pub use authority::read_authority;
 pub use client::ClientFile;
+pub use files::create_private_folder;
 pub use init::{ADMINISTRATOR_FILE, AUTHORITY_FOLDER, ClusterConfig, NODE_LIFETIME_DAYS};
 pub use issuer::{CertificateRequest, Issuer, install_certificate, read_holder};
 pub use node::NodeFolder;

@@ -11,6 +11,7 @@ use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+pub use os::{copy_owner, create_private_file, create_private_folder};
 pub use simulated::{Fault, Simulated};
 
 use crate::{Error, Result};

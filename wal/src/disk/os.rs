@@ -82,6 +82,34 @@ impl FileSystem for Os {
     }
 }
 
+/// Creates a new file that only its owner can read, where the system has such modes.
+pub fn create_private_file(path: &Path) -> io::Result<File> {
+    let mut options = File::options();
+    #[cfg(unix)]
+    std::os::unix::fs::OpenOptionsExt::mode(&mut options, 0o600);
+    options.write(true).create_new(true).open(path)
+}
+
+/// The same for a folder.
+pub fn create_private_folder(path: &Path) -> io::Result<()> {
+    let builder = &mut fs::DirBuilder::new();
+    #[cfg(unix)]
+    std::os::unix::fs::DirBuilderExt::mode(builder, 0o700);
+    builder.create(path)
+}
+
+/// Gives `to` the owner of `from`, where the system has owners.
+#[cfg_attr(not(unix), allow(unused_variables))]
+pub fn copy_owner(from: &Path, to: &Path) -> io::Result<()> {
+    #[cfg(unix)]
+    {
+        use std::os::unix::fs::{MetadataExt, chown};
+        let from = fs::metadata(from)?;
+        chown(to, Some(from.uid()), Some(from.gid()))?;
+    }
+    Ok(())
+}
+
 struct Locked(File);
 
 impl Drop for Locked {
