@@ -8,6 +8,7 @@ use quorate_replication::folder::{
     ADMINISTRATOR_FILE, AUTHORITY_FOLDER, ClientFile, NodeFolder, Redirects,
 };
 
+use super::backup::{Backup, Restore};
 use crate::failure::{Failure, Outcome};
 use crate::options::Options;
 use crate::output::{count, note};
@@ -17,13 +18,17 @@ const USUAL_BASE_PORT: u16 = 7401;
 #[derive(Subcommand)]
 pub enum Command {
     Init(Init),
+    Backup(Backup),
+    Restore(Restore),
     Redirect(Redirect),
 }
 
 impl Command {
-    pub fn run(self, _options: &Options) -> Outcome {
+    pub fn run(self, options: &Options) -> Outcome {
         match self {
             Self::Init(init) => init.run(),
+            Self::Backup(backup) => backup.run(options),
+            Self::Restore(restore) => restore.run(options),
             Self::Redirect(redirect) => redirect.run(),
         }
     }

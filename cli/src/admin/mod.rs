@@ -1,5 +1,6 @@
 //! The commands that create, inspect and change a cluster.
 
+mod backup;
 mod cert;
 mod cluster;
 mod keyspace;

@@ -111,7 +111,12 @@ impl CheckedPolicy {
     /// The same policy on another number of nodes. Quorums that the user left out are chosen
     /// afresh. Thresholds stay, because the shares have been dealt.
     pub fn for_nodes(&self, nodes: usize) -> Result<Self> {
-        let policy = Policy {
+        self.request().check(nodes)
+    }
+
+    /// What to ask for to get this policy again, on all members.
+    pub fn request(&self) -> Policy {
+        Policy {
             consistency: self.consistency,
             node_names: None,
             layout: self.layout,
@@ -123,7 +128,6 @@ impl CheckedPolicy {
             secret: Some(self.secret.unwrap_or(0)),
             write_secret: self.write_secret,
             counter: self.counter,
-        };
-        policy.check(nodes)
+        }
     }
 }
