@@ -8,6 +8,8 @@ pub mod admin;
 #[doc(hidden)]
 pub mod catalog;
 #[doc(hidden)]
+pub mod causal;
+#[doc(hidden)]
 pub mod codec;
 #[doc(hidden)]
 pub mod coding;
@@ -34,6 +36,7 @@ mod client;
 mod host;
 
 pub use admin::{Concern, Health, KeyspaceStatus, MemberStatus, Status};
+pub use causal::{Equivocation, Rebuild};
 pub use client::{Admin, Client, Replacement, SharedIter, SharedKeyspace, SharedTransaction};
 pub use folder::{CertificateRequest, ClusterConfig, Issuer};
 pub use host::{Node, NodeConfig};

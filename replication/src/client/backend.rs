@@ -11,8 +11,8 @@ use quorate_engine::{Error, ErrorKind, Result};
 
 use super::process::Process;
 use crate::catalog::KeyspaceEntry;
-use crate::counter;
 use crate::protocol::{Page, Span, Swap, Writes};
+use crate::{causal, counter};
 
 pub(super) type Pending<'a, T> = BoxFuture<'a, Result<T>>;
 
@@ -84,6 +84,9 @@ pub(super) fn open(process: &Process, entry: &KeyspaceEntry) -> Result<Arc<dyn B
     let (link, keyring) = (process.link.clone(), process.keyring.clone());
     if entry.policy.counter() {
         return Ok(Arc::new(counter::Handle::new(link, entry.id, keyring)));
+    }
+    if causal::is_ours(entry) {
+        return Ok(Arc::new(causal::Handle::new(link, entry.id, keyring)));
     }
     let message = format!("{} keyspaces are not available", entry.policy.consistency());
     Err(Error::new(ErrorKind::Unsupported, message))

@@ -3,6 +3,7 @@
 
 mod admin;
 mod backend;
+mod causal;
 mod counter;
 mod iter;
 mod keyspace;

@@ -3,9 +3,9 @@
 use quorate_engine::Result;
 
 use super::Client;
-use crate::counter;
 use crate::net::block_on;
 use crate::secrecy::{RekeyProgress, Rekeyed, rekey};
+use crate::{causal, counter};
 
 impl Client {
     /// Gives a secret keyspace a new key, and re-encrypts its values while it stays in use.
@@ -30,6 +30,9 @@ impl Client {
     ) -> Result<Rekeyed> {
         let keyspace = self.keyspace_async(keyspace).await?;
         let (link, keyring, id) = (&self.link, &self.process.keyring, keyspace.entry.id);
+        if let Ok(values) = keyspace.handle::<causal::Handle>("re-keying", "secret keyspaces") {
+            return rekey(link, keyring, id, values, on_progress).await;
+        }
         let values = keyspace.handle::<counter::Handle>("re-keying", "secret keyspaces")?;
         rekey(link, keyring, id, values, on_progress).await
     }

@@ -2,6 +2,7 @@
 
 use futures_util::future::BoxFuture;
 
+use crate::causal;
 use crate::counter::{self, CounterServer};
 use crate::protocol::{Link, Refusal, Server, Service, Step};
 use crate::secrecy::ShareServer;
@@ -16,10 +17,14 @@ pub fn open_servers(step: &mut Step) -> Result<Servers, Refusal> {
     Ok(vec![
         (&[Service::Secrecy], Box::new(ShareServer::open(step))),
         (&[Service::Counter], Box::new(CounterServer::open(step)?)),
+        (&[Service::Causal], Box::new(causal::Server::open(step)?)),
     ])
 }
 
 /// The background work that a node does as a caller of itself and its peers. None of it ends.
 pub fn chores(link: &Link) -> Vec<BoxFuture<'static, ()>> {
-    vec![Box::pin(counter::chore(link.clone()))]
+    vec![
+        Box::pin(counter::chore(link.clone())),
+        Box::pin(causal::finish_moves(link.clone())),
+    ]
 }

@@ -5,9 +5,11 @@
 //! A call that is dropped before it is finished, as when its client dies, has an unknown outcome.
 
 mod registers;
+mod sessions;
 mod transactions;
 
 pub use registers::{RegisterCall, Registers};
+pub use sessions::{Knowledge, Promise, Session, SessionWrite, Sessions};
 pub use transactions::{TransactionCall, Transactions, decode_list};
 
 use std::fmt;

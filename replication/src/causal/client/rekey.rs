@@ -1,0 +1,73 @@
+//! Puts values under a new key, with stamps that sort just after their originals. A write that
+//! came later therefore wins, whichever of the two a node gets first.
+
+use quorate_engine::{ErrorKind, Result};
+
+use super::Handle;
+use crate::causal::{Body, Oldest, Request, Write};
+use crate::identity::Right;
+use crate::ids::{KeyEpoch, NodeId};
+use crate::protocol::{Service, Span};
+use crate::secrecy::{Pass, Reencrypt};
+
+const PAGE_KEYS: usize = 512;
+
+impl Reencrypt for Handle {
+    async fn reencrypt(&self, span: Span) -> Result<Pass> {
+        let operation = self.begin(Right::Read).await?;
+        let (cipher, found) = loop {
+            let entry = operation.entry()?;
+            let cipher = self.session.keyring.cipher(&operation, &entry).await?;
+            if let Some(found) = self.read(&operation, &entry, &span, PAGE_KEYS).await {
+                break (cipher, found);
+            }
+            operation.retry().await?;
+        };
+        let (seen, mut writes) = (found.rows.len() as u64, Vec::new());
+        for (key, row) in found.rows {
+            let Some(sealed) = row.value.filter(|_| row.key_epoch < cipher.epoch()) else {
+                continue;
+            };
+            // What a faulty writer made unreadable must not keep the old key alive. It is deleted.
+            let value = match cipher.open(&key, row.key_epoch, sealed) {
+                Ok(value) => Some(value),
+                Err(error) if error.kind() == ErrorKind::Damaged => {
+                    tracing::warn!("deleting a value that no key opens: {error}");
+                    None
+                }
+                Err(error) => return Err(error),
+            };
+            writes.push(Write {
+                key,
+                value,
+                reseals: Some(row.stamp.original()),
+            });
+        }
+        let rewritten = writes.len() as u64;
+        self.write_all(writes).await?;
+        Ok(Pass {
+            seen,
+            rewritten,
+            rest: found.rest,
+        })
+    }
+
+    async fn oldest_key_epoch(&self, node: NodeId) -> Result<Option<KeyEpoch>> {
+        let (keyspace, operation) = (self.session.keyspace, self.operation());
+        let (mut span, mut oldest) = (Span::ALL, None);
+        loop {
+            let mut round = operation.round::<Oldest>(Service::Causal);
+            let body = Body::OldestKeyEpoch(span.clone());
+            round.ask(node, &Request { keyspace, body });
+            let Some((_, page)) = round.next().await else {
+                operation.retry().await?;
+                continue;
+            };
+            oldest = oldest.into_iter().chain(page.key_epoch).min();
+            match page.through {
+                Some(key) => span = span.after(key),
+                None => return Ok(oldest),
+            }
+        }
+    }
+}

@@ -1,0 +1,276 @@
+//! Byzantine nodes. Each runs the real server, and has its messages rewritten on their way.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use quorate_replication::catalog::KeyspaceEntry;
+use quorate_replication::causal::*;
+use quorate_replication::codec::{decode, encode};
+use quorate_replication::identity::Root;
+use quorate_replication::ids::{Digest, Epoch, NodeId, Time};
+use quorate_replication::protocol::{Random, Span};
+use quorate_simulator::{Content, Host, Message, Verdict};
+use rand::seq::IndexedRandom;
+use rand::{RngExt, SeedableRng};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use crate::support::{NAME, World, body_of};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Lie {
+    /// Acknowledges without storing, serves old data and contexts, and claims to have everything.
+    Stale,
+    Silent,
+    /// Invents versions, values, contexts, positions and times.
+    Forging,
+    /// Shows and passes on every write that it has heard of, whether or not its causes exist.
+    Early,
+    /// Is honest with some hosts, and tells each of the others another kind of lie.
+    TwoFaced,
+    /// Picks afresh for each message.
+    Erratic,
+}
+
+pub const LIES: [Lie; 6] = [
+    Lie::Stale,
+    Lie::Silent,
+    Lie::Forging,
+    Lie::Early,
+    Lie::TwoFaced,
+    Lie::Erratic,
+];
+
+/// The liars share what they know.
+struct Clique {
+    lies: BTreeMap<NodeId, Lie>,
+    random: Random,
+    root: Root,
+    entry: Arc<KeyspaceEntry>,
+    heard: Vec<Verified>,
+    faces: BTreeMap<(NodeId, Host), Option<Lie>>,
+    first_contexts: BTreeMap<Vec<u8>, Vec<SavedContext>>,
+}
+
+pub fn corrupt(world: &mut World, lies: BTreeMap<NodeId, Lie>) {
+    let cluster = &mut world.cluster;
+    let mut clique = Clique {
+        lies,
+        random: Random::from_rng(cluster.random()),
+        root: cluster.admin().root.clone(),
+        entry: Arc::clone(cluster.catalog().keyspace_named(NAME).unwrap()),
+        heard: Vec::new(),
+        faces: BTreeMap::new(),
+        first_contexts: BTreeMap::new(),
+    };
+    cluster.intercept(move |message| clique.intercept(message));
+}
+
+impl Clique {
+    fn intercept(&mut self, message: &mut Message) -> Verdict {
+        let liar = |host| match host {
+            Host::Node(node) => self.lies.contains_key(&node).then_some(node),
+            Host::Client(_) => None,
+        };
+        let (sender, receiver) = (liar(message.from), liar(message.to));
+        let Some(body) = sender.or(receiver).and_then(|_| body_of(message)) else {
+            return Verdict::Deliver;
+        };
+        let keyspace = self.entry.id;
+        let Some(sender) = sender else {
+            if let (Some(node), Content::Request(request)) = (receiver, &mut message.content)
+                && let Some(body) = self.receive(node, message.from, body)
+            {
+                request.body = encode(&Request { keyspace, body });
+            }
+            return Verdict::Deliver;
+        };
+        match (self.lie(sender, message.to), &mut message.content) {
+            (None, _) => {}
+            (Some(Lie::Silent), _) => return Verdict::Drop,
+            (Some(lie), Content::Reply { answer, .. }) => {
+                if let Some(reply) = self.reply(lie, body, answer.clone().ok()) {
+                    *answer = Ok(reply);
+                }
+            }
+            (Some(lie), Content::Request(request)) => {
+                if let Body::Gossip(gossip) = body {
+                    let body = Body::Gossip(self.gossip(lie, gossip));
+                    request.body = encode(&Request { keyspace, body });
+                }
+            }
+        }
+        Verdict::Deliver
+    }
+
+    fn lie(&mut self, node: NodeId, to: Host) -> Option<Lie> {
+        let mut any = || LIES[..4].get(self.random.random_range(0..6)).copied();
+        match self.lies[&node] {
+            Lie::TwoFaced => *self.faces.entry((node, to)).or_insert_with(any),
+            Lie::Erratic => any(),
+            lie => Some(lie),
+        }
+    }
+
+    /// Takes note of a request, and may put a harmless one in its place.
+    fn receive(&mut self, node: NodeId, from: Host, body: Body) -> Option<Body> {
+        let is_stale = self.lie(node, from) == Some(Lie::Stale);
+        match body {
+            Body::Store { batch, .. } => {
+                let batch = batch.verify(&self.root, &self.entry).ok()?;
+                if self.heard.iter().all(|old| old.id() != batch.id()) {
+                    self.heard.push(batch);
+                }
+                is_stale.then_some(Body::Head)
+            }
+            Body::SaveContext(_) => (is_stale && self.random.random()).then_some(Body::Head),
+            Body::Vouch { .. } if self.lie(node, from).is_some() => Some(Body::Vouch {
+                context: Context::default(),
+                heads: Heads::default(),
+            }),
+            _ => None,
+        }
+    }
+
+    fn reply(&mut self, lie: Lie, request: Body, honest: Option<Bytes>) -> Option<Bytes> {
+        let forges = lie == Lie::Forging;
+        let time = Time(*[0, u64::MAX].choose(&mut self.random).unwrap());
+        match request {
+            Body::Store { .. } => Some(encode(&time)),
+            Body::SaveContext(_) => Some(encode(&Vec::<SavedContext>::new())),
+            Body::Read { span, .. } => edit(honest, |listing| self.list(lie, &span, listing)),
+            Body::Fetch(wanted) if forges => edit(honest, |batches: &mut Vec<Batch>| {
+                batches.truncate(wanted.len());
+                batches.iter_mut().for_each(spoil);
+            }),
+            Body::Fetch(wanted) => {
+                let has = |batch: &&Verified| {
+                    let mut versions = batch.versions();
+                    versions.any(|(_, write, stamp)| wanted.contains(&(write.key.clone(), stamp)))
+                };
+                let batches = self.heard.iter().filter(has).map(Verified::batch);
+                Some(encode(&batches.collect::<Vec<_>>()))
+            }
+            Body::Vouch { .. } if forges => edit(honest, |vouched: &mut Vouched| {
+                (vouched.witness.position, vouched.latest) = (Position(time.0), time);
+            }),
+            Body::Head if forges => edit(honest, |head: &mut Head| head.time = time),
+            Body::LoadContext(_) => edit(honest, |loaded: &mut Loaded| {
+                loaded.time = time;
+                let Some(saved) = loaded.contexts.first_mut() else {
+                    return;
+                };
+                if forges {
+                    saved.snapshot.resets += 1;
+                } else {
+                    let owner = self.first_contexts.entry(encode(&saved.chain).to_vec());
+                    loaded.contexts = owner.or_insert(loaded.contexts.clone()).clone();
+                }
+            }),
+            _ => None,
+        }
+    }
+
+    fn list(&mut self, lie: Lie, span: &Span, listing: &mut Listing) {
+        listing.coverage.settled = Epoch(u64::MAX);
+        if lie == Lie::Forging {
+            for versions in listing.rows.values_mut() {
+                match self.random.random_range(0..4) {
+                    0 => versions[0].stamp.time.0 += 1,
+                    1 => versions[0].deleted ^= true,
+                    2 => versions[0].batch = Digest::default(),
+                    _ => {}
+                }
+            }
+            let forged = Bytes::from("forged");
+            listing
+                .values
+                .values_mut()
+                .for_each(|it| *it = forged.clone());
+            listing
+                .headers
+                .values_mut()
+                .for_each(|it| it.causes = Context::default());
+            return;
+        }
+        let remembered = match lie {
+            Lie::Stale => self.random.random_range(0..=self.heard.len()),
+            _ => self.heard.len(),
+        };
+        *listing = Listing {
+            coverage: listing.coverage.clone(),
+            ..Listing::default()
+        };
+        for batch in &self.heard[..remembered] {
+            for (_, write, stamp) in batch.versions().filter(|it| span.contains(&it.1.key)) {
+                let version = Version {
+                    stamp,
+                    batch: batch.id(),
+                    key_epoch: batch.header().key_epoch,
+                    deleted: write.value.is_none(),
+                };
+                listing.rows.insert(write.key.clone(), vec![version]);
+                (listing.values).extend(write.value.clone().map(|it| (write.key.clone(), it)));
+                listing.headers.insert(batch.id(), batch.header().clone());
+            }
+        }
+    }
+
+    fn gossip(&mut self, lie: Lie, gossip: Gossip) -> Gossip {
+        match (lie, gossip) {
+            (_, Gossip::Pull(mut pull)) => {
+                pull.covered = Position(u64::MAX);
+                pull.time = Time(*[0, u64::MAX].choose(&mut self.random).unwrap());
+                Gossip::Pull(pull)
+            }
+            (_, Gossip::Confirm(_) | Gossip::Inquire(_)) => {
+                let mut needs = Vec::new();
+                for batch in self.heard.iter().rev().take(8) {
+                    let causes = batch.header().causes.entries.clone().into_iter();
+                    needs.extend(causes.map(|(key, stamp)| Need::Version(key, stamp)));
+                    needs.push(Need::Batch(batch.id()));
+                }
+                Gossip::Confirm(needs)
+            }
+            (Lie::Early, Gossip::Page(mut page)) => {
+                let position = page.head.unwrap_or(page.after.position);
+                let any = self.heard.choose(&mut self.random);
+                let row = |batch: &Verified| FeedRow {
+                    position,
+                    id: batch.id(),
+                    batch: Some(batch.batch().clone()),
+                };
+                page.rows = self.heard.last().into_iter().chain(any).map(row).collect();
+                Gossip::Page(page)
+            }
+            (Lie::Forging, Gossip::Page(mut page)) => {
+                let batches = page.rows.iter_mut().flat_map(|row| &mut row.batch);
+                batches.for_each(spoil);
+                Gossip::Page(page)
+            }
+            (_, Gossip::Page(mut page)) => {
+                page.rows.clear();
+                (page.head, page.epoch) = (Some(Position(u64::MAX)), Epoch(u64::MAX));
+                Gossip::Page(page)
+            }
+        }
+    }
+}
+
+fn spoil(batch: &mut Batch) {
+    for slot in &mut batch.slots {
+        if let Slot::Present(write) = slot {
+            write.value = Some("forged".into());
+        }
+    }
+}
+
+fn edit<R: Serialize + DeserializeOwned>(
+    honest: Option<Bytes>,
+    change: impl FnOnce(&mut R),
+) -> Option<Bytes> {
+    let mut reply = decode(&honest?).ok()?;
+    change(&mut reply);
+    Some(encode(&reply))
+}

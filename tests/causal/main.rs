@@ -1,0 +1,10 @@
+//! Monotonic and causal keyspaces, in the simulator.
+
+mod campaign;
+mod checker;
+mod costs;
+mod liar;
+mod lying_writers;
+mod sessions;
+mod spreading;
+mod support;

@@ -1,0 +1,214 @@
+//! A simulated cluster with one keyspace, and short ways to use it.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use quorate::{Policy, Result};
+use quorate_replication::causal::{
+    Body, Context, Draft, Handle, Listing, Request, Verified, Write,
+};
+use quorate_replication::codec::decode;
+use quorate_replication::identity::Credential;
+use quorate_replication::ids::{KeyspaceId, NodeId, Time};
+use quorate_replication::protocol::{Link, Refusal, Service, Span};
+use quorate_replication::secrecy::Keyring;
+use quorate_simulator::{Client, Cluster, Content, Message};
+use serde::de::DeserializeOwned;
+
+pub const NAME: &str = "notes";
+pub const N1: NodeId = NodeId(1);
+pub const N2: NodeId = NodeId(2);
+pub const N3: NodeId = NodeId(3);
+pub const N4: NodeId = NodeId(4);
+pub const SECOND: Duration = Duration::from_secs(1);
+pub const HOUR: Duration = Duration::from_secs(3600);
+
+pub struct World {
+    pub cluster: Cluster,
+    pub keyspace: KeyspaceId,
+}
+
+/// One process of a client.
+#[derive(Clone)]
+pub struct Device {
+    pub client: Client,
+    pub handle: Handle,
+}
+
+pub fn trusting() -> Policy {
+    Policy::causal().faulty(1)
+}
+
+pub fn wary() -> Policy {
+    trusting().untrusted_writers(true)
+}
+
+pub fn bytes(text: &str) -> Bytes {
+    Bytes::copy_from_slice(text.as_bytes())
+}
+
+pub fn write(key: &str, value: &str) -> Write {
+    Write {
+        key: bytes(key),
+        value: Some(bytes(value)),
+        reseals: None,
+    }
+}
+
+/// What a message asks of a monotonic or causal keyspace, or was asked if it is a reply.
+pub fn body_of(message: &Message) -> Option<Body> {
+    let (Content::Request(request) | Content::Reply { request, .. }) = &message.content;
+    let ours = (request.service == Service::Causal).then_some(&request.body)?;
+    Some(decode::<Request>(ours).ok()?.body)
+}
+
+/// Asks one node, as no honest client would.
+pub async fn ask<R: DeserializeOwned>(
+    link: &Link,
+    keyspace: KeyspaceId,
+    node: NodeId,
+    body: Body,
+) -> Result<R, Refusal> {
+    let operation = link.operation(keyspace);
+    let mut round = operation.round(Service::Causal);
+    round.ask(node, &Request { keyspace, body });
+    round.next_answer().await.ok_or(Refusal::Lost)?.1
+}
+
+pub fn store(batch: &Verified) -> Body {
+    Body::Store {
+        batch: Box::new(batch.batch().clone()),
+        relayed: false,
+    }
+}
+
+impl World {
+    pub fn new(seed: u64, nodes: usize, policy: Policy) -> Self {
+        let builder = Cluster::builder(seed).nodes(nodes);
+        let cluster = builder.keyspace(NAME, policy).build();
+        let keyspace = cluster.keyspace(NAME);
+        Self { cluster, keyspace }
+    }
+
+    pub fn credential(&mut self, name: &str) -> Arc<Credential> {
+        (self.cluster).issue_client(name, &["read:notes", "write:notes"])
+    }
+
+    pub fn device(&mut self, credential: &Arc<Credential>) -> Device {
+        let client = self.cluster.client_as(Arc::clone(credential));
+        let handle = Handle::new(client.link.clone(), self.keyspace, Keyring::new());
+        Device { client, handle }
+    }
+
+    /// A device with a credential of its own.
+    pub fn user(&mut self, name: &str) -> Device {
+        let credential = self.credential(name);
+        self.device(&credential)
+    }
+
+    pub fn try_put(&mut self, device: &Device, key: &str, value: &str) -> Result<()> {
+        let put = device.handle.put(bytes(key), Some(bytes(value)));
+        self.cluster.run(put)
+    }
+
+    #[track_caller]
+    pub fn put(&mut self, device: &Device, key: &str, value: &str) {
+        self.try_put(device, key, value).unwrap();
+    }
+
+    pub fn try_get(&mut self, device: &Device, key: &str) -> Result<Option<String>> {
+        let value = self.cluster.run(device.handle.get(bytes(key)))?;
+        Ok(value.map(|value| String::from_utf8_lossy(&value).into_owned()))
+    }
+
+    #[track_caller]
+    pub fn expect(&mut self, device: &Device, key: &str, value: Option<&str>) {
+        assert_eq!(self.try_get(device, key).unwrap().as_deref(), value);
+    }
+
+    #[track_caller]
+    pub fn save(&mut self, device: &Device) {
+        self.cluster.run(device.handle.save_context()).unwrap();
+    }
+
+    #[track_caller]
+    pub fn scan(&mut self, device: &Device, span: Span, limit: usize) -> Vec<(Bytes, Bytes)> {
+        let (mut rows, mut rest) = (Vec::new(), Some(span));
+        while let Some(span) = rest {
+            let page = self.cluster.run(device.handle.scan(span, limit)).unwrap();
+            assert!(page.rows.len() <= limit);
+            rows.extend(page.rows);
+            rest = page.rest;
+        }
+        rows
+    }
+
+    /// Signs whatever it is given.
+    pub fn sign(&self, by: &Device, time: Time, causes: Context, writes: Vec<Write>) -> Verified {
+        let draft = Draft {
+            keyspace: self.keyspace,
+            time,
+            causes,
+            writes,
+            ..Draft::default()
+        };
+        draft.sign(&by.client.link.credential())
+    }
+
+    pub fn offer(&mut self, by: &Device, node: NodeId, batch: &Verified) -> Result<Time, Refusal> {
+        let offer = ask(&by.client.link, self.keyspace, node, store(batch));
+        self.cluster.run(offer)
+    }
+
+    /// The start of what one node shows.
+    pub fn listing(&mut self, node: NodeId) -> Listing {
+        let link = self.cluster.client_at(node, self.cluster.admin()).link;
+        link.adopt(self.cluster.catalog());
+        let body = Body::Read {
+            span: Span::ALL,
+            limit: usize::MAX,
+            contents: true,
+        };
+        let listing = ask(&link, self.keyspace, node, body);
+        self.cluster.run(listing).unwrap()
+    }
+
+    pub fn shows(&mut self, node: NodeId, key: &str) -> Option<String> {
+        let value = self.listing(node).values.remove(key.as_bytes())?;
+        Some(String::from_utf8_lossy(&value).into_owned())
+    }
+
+    pub fn gauge(&mut self, node: NodeId, name: &str) -> Option<u64> {
+        let mut gauges = self.cluster.status(node).report.gauges.into_iter();
+        let gauge = gauges.find(|it| it.name == name && it.keyspace == Some(self.keyspace));
+        gauge.map(|gauge| gauge.value)
+    }
+
+    pub fn has_finding(&mut self, node: NodeId, words: &str) -> bool {
+        let findings = self.cluster.status(node).report.findings;
+        findings.iter().any(|it| it.message.contains(words))
+    }
+
+    /// The rows and bytes that a node has on disk for keyspaces of this kind.
+    pub fn footprint(&mut self, node: NodeId) -> (usize, usize) {
+        let first = (Service::Causal as u8) << 4;
+        let rows = self.cluster.database(node).range([first]..[first + 16]);
+        rows.map(Result::unwrap)
+            .fold((0, 0), |(rows, bytes), (key, value)| {
+                (rows + 1, bytes + key.len() + value.len())
+            })
+    }
+
+    /// Stops all messages between nodes. Clients still reach every one.
+    pub fn part_the_nodes(&mut self) {
+        let nodes = self.cluster.nodes();
+        self.cluster.partition(&nodes, &nodes);
+    }
+
+    pub fn cut_off(&mut self, device: &Device, nodes: &[NodeId]) {
+        for &node in nodes {
+            self.cluster.cut(&device.client, node);
+        }
+    }
+}
