@@ -18,6 +18,8 @@ pub mod counter;
 #[doc(hidden)]
 pub mod folder;
 #[doc(hidden)]
+pub mod gossip;
+#[doc(hidden)]
 pub mod identity;
 #[doc(hidden)]
 pub mod ids;
@@ -31,6 +33,8 @@ pub mod policy;
 pub mod protocol;
 #[doc(hidden)]
 pub mod secrecy;
+#[doc(hidden)]
+pub mod voting;
 
 mod client;
 mod host;
@@ -38,8 +42,10 @@ mod host;
 pub use admin::{Concern, Health, KeyspaceStatus, MemberStatus, Status};
 pub use causal::{Equivocation, Rebuild};
 pub use client::{Admin, Client, Replacement, SharedIter, SharedKeyspace, SharedTransaction};
+pub use client::{SharedWatcher, TransactionHandle, VotingTransaction};
 pub use folder::{CertificateRequest, ClusterConfig, Issuer};
 pub use host::{Node, NodeConfig};
 pub use identity::{Grant, Right};
 pub use policy::{CheckedPolicy, Consistency, Layout, Policy, Spread};
 pub use secrecy::{RekeyProgress, Rekeyed};
+pub use voting::{AbortReason, ReadMode, SubmissionId, TransactionStatus};

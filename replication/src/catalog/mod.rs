@@ -97,6 +97,11 @@ impl Catalog {
         Ok(catalog)
     }
 
+    /// The number that the next new keyspace will have.
+    pub fn next_keyspace(&self) -> KeyspaceId {
+        self.next_keyspace
+    }
+
     pub fn digest(&self) -> Digest {
         Digest::of_parts("catalog", &[&encode(self)])
     }

@@ -188,6 +188,18 @@ impl Proof {
         Self(later.map(|(&epoch, step)| (epoch, step.clone())).collect())
     }
 
+    /// The attestations of the catalogs from `epoch` on.
+    pub fn attestations_from(&self, epoch: Epoch) -> impl Iterator<Item = Attestation> {
+        self.0.range(epoch..).flat_map(|(&epoch, step)| {
+            let signatures = step.signatures.iter();
+            signatures.map(move |(&node, &signature)| Attestation {
+                epoch,
+                node,
+                signature,
+            })
+        })
+    }
+
     /// The newest epoch that this claims to know of.
     pub fn newest(&self) -> Option<Epoch> {
         self.0.keys().next_back().copied()

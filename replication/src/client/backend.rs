@@ -12,7 +12,7 @@ use quorate_engine::{Error, ErrorKind, Result};
 use super::process::Process;
 use crate::catalog::KeyspaceEntry;
 use crate::protocol::{Page, Span, Swap, Writes};
-use crate::{causal, counter};
+use crate::{causal, counter, voting};
 
 pub(super) type Pending<'a, T> = BoxFuture<'a, Result<T>>;
 
@@ -82,6 +82,9 @@ pub(super) trait Attempt: Send {
 
 pub(super) fn open(process: &Process, entry: &KeyspaceEntry) -> Result<Arc<dyn Backend>> {
     let (link, keyring) = (process.link.clone(), process.keyring.clone());
+    if entry.is_voting() {
+        return Ok(Arc::new(voting::Handle::new(link, entry.id, keyring)));
+    }
     if entry.policy.counter() {
         return Ok(Arc::new(counter::Handle::new(link, entry.id, keyring)));
     }

@@ -11,6 +11,7 @@ mod limits;
 mod process;
 mod secrecy;
 mod transaction;
+mod voting;
 
 use std::fmt;
 use std::path::Path;
@@ -23,6 +24,7 @@ pub use admin::{Admin, Replacement};
 pub use iter::SharedIter;
 pub use keyspace::SharedKeyspace;
 pub use transaction::SharedTransaction;
+pub use voting::{SharedWatcher, TransactionHandle, VotingTransaction};
 
 use self::process::Process;
 use crate::net::{Home, block_on};

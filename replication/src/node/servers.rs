@@ -6,6 +6,7 @@ use crate::causal;
 use crate::counter::{self, CounterServer};
 use crate::protocol::{Link, Refusal, Server, Service, Step};
 use crate::secrecy::ShareServer;
+use crate::voting;
 
 /// Each server, with the services whose requests go to it.
 pub type Servers = Vec<(&'static [Service], Box<dyn Server>)>;
@@ -14,7 +15,9 @@ pub type Servers = Vec<(&'static [Service], Box<dyn Server>)>;
 pub type OpenServers = Box<dyn Fn(&mut Step) -> Result<Servers, Refusal> + Send>;
 
 pub fn open_servers(step: &mut Step) -> Result<Servers, Refusal> {
+    let voting = voting::Server::open(step, voting::Settings::default())?;
     Ok(vec![
+        (voting::SERVICES, Box::new(voting)),
         (&[Service::Secrecy], Box::new(ShareServer::open(step))),
         (&[Service::Counter], Box::new(CounterServer::open(step)?)),
         (&[Service::Causal], Box::new(causal::Server::open(step)?)),

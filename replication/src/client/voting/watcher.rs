@@ -1,0 +1,83 @@
+//! Watching a voting keyspace.
+
+use std::collections::VecDeque;
+use std::time::Duration;
+
+use quorate_engine::{ErrorKind, Event, Result};
+
+use crate::client::{Client, SharedKeyspace, limits};
+use crate::net::block_on;
+use crate::voting::{Change, Watch};
+
+/// The changes to some keys of a voting keyspace, in commit order.
+///
+/// A key that several transactions of one round write is given once, with the last value. A watcher
+/// that falls too far behind gets a [`Lagged`](ErrorKind::Lagged) error, and ends.
+pub struct SharedWatcher {
+    client: Client,
+    watch: Option<Watch>,
+    ready: VecDeque<Change>,
+}
+
+impl SharedKeyspace {
+    /// Watches the keys that start with `prefix`, from now on. Voting keyspaces have watches.
+    pub fn watch_prefix(&self, prefix: impl AsRef<[u8]>) -> Result<SharedWatcher> {
+        block_on(self.watch_prefix_async(prefix))
+    }
+
+    /// The async form of [`watch_prefix`](Self::watch_prefix).
+    pub async fn watch_prefix_async(&self, prefix: impl AsRef<[u8]>) -> Result<SharedWatcher> {
+        let (handle, prefix) = (
+            self.voting("watching")?.clone(),
+            limits::key(prefix.as_ref())?,
+        );
+        let watch = self.client.run(async move { handle.watch(prefix).await });
+        Ok(SharedWatcher {
+            watch: Some(watch.await?),
+            client: self.client.clone(),
+            ready: VecDeque::new(),
+        })
+    }
+}
+
+impl SharedWatcher {
+    /// The next change, or `None` if there is none within `timeout`.
+    pub fn next_timeout(&mut self, timeout: Duration) -> Result<Option<Event>> {
+        block_on(self.next_timeout_async(timeout))
+    }
+
+    /// The async form of [`next_timeout`](Self::next_timeout). Dropping it loses no change.
+    pub async fn next_timeout_async(&mut self, timeout: Duration) -> Result<Option<Event>> {
+        let start = self.client.link.clock().uptime;
+        let mut wait = timeout;
+        while let Some(mut watch) = self.watch.clone().filter(|_| self.ready.is_empty()) {
+            let poll = async move { Ok((watch.poll(wait).await?, watch)) };
+            match self.client.run(poll).await {
+                Ok((changes, watch)) => (self.ready, self.watch) = (changes.into(), Some(watch)),
+                Err(error) => {
+                    (self.watch).take_if(|_| error.kind() != ErrorKind::Unavailable);
+                    return Err(error);
+                }
+            }
+            wait = timeout.saturating_sub(self.client.link.clock().uptime - start);
+            if wait.is_zero() {
+                break;
+            }
+        }
+        Ok(self.ready.pop_front().map(|(key, value)| {
+            let key = key[..].into();
+            match value.map(|value| value[..].into()) {
+                Some(value) => Event::Insert { key, value },
+                None => Event::Remove { key },
+            }
+        }))
+    }
+}
+
+impl Iterator for SharedWatcher {
+    type Item = Result<Event>;
+
+    fn next(&mut self) -> Option<Self::Item> {
+        self.next_timeout(Duration::MAX).transpose()
+    }
+}

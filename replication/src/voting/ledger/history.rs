@@ -1,0 +1,100 @@
+//! The latest rounds, each with what it overwrote.
+//!
+//! They let a node answer as of an earlier round, which is how several nodes come to sign one
+//! answer while commits go on. They also feed watchers, and members that only follow.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::ops::Bound::{Included, Unbounded};
+
+use quorate_engine::Result;
+use serde::{Deserialize, Serialize};
+
+use crate::ids::Digest;
+use crate::protocol::{Storage, Writes};
+use crate::voting::batch::{Position, Winner};
+use crate::voting::tables::HISTORY;
+
+const MOST_ROUNDS: usize = 4096;
+/// So many rounds are kept whatever their size.
+const FEWEST_ROUNDS: usize = 2;
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Record {
+    pub before: Position,
+    pub winner: Winner,
+    pub barriers: Vec<Digest>,
+    /// The old value of each row that changed, unless they were too large to keep.
+    pub undo: Option<Writes>,
+    /// The size of the old values or the new, whichever is greater.
+    pub bytes: usize,
+}
+
+/// The records have no gaps, and end at the ledger's position.
+#[derive(Default)]
+pub struct History {
+    records: VecDeque<Record>,
+    /// The round that first had each barrier.
+    barriers: BTreeMap<Digest, u64>,
+    bytes: usize,
+}
+
+impl History {
+    pub fn open(storage: &Storage) -> Result<Self> {
+        let mut history = Self::default();
+        for row in storage.scan_prefix(HISTORY, &[]) {
+            history.index(Storage::decode(&row?.1)?);
+        }
+        Ok(history)
+    }
+
+    /// The position before each stored round after `round`.
+    pub fn stored_positions(storage: &Storage, round: u64) -> Result<Vec<Position>> {
+        let first = round.to_be_bytes();
+        let rows = storage.range(HISTORY, (Included(&first), Unbounded), false);
+        rows.map(|row| Ok(Storage::decode::<Record>(&row?.1)?.before))
+            .collect()
+    }
+
+    pub fn push(&mut self, storage: &mut Storage, record: Record, most_bytes: usize) {
+        storage.save(HISTORY, &record.before.round.to_be_bytes(), &record);
+        self.index(record);
+        while self.records.len() > MOST_ROUNDS
+            || (self.bytes > most_bytes && self.records.len() > FEWEST_ROUNDS)
+        {
+            self.drop_oldest(storage);
+        }
+    }
+
+    pub fn clear(&mut self, storage: &mut Storage) {
+        while !self.records.is_empty() {
+            self.drop_oldest(storage);
+        }
+    }
+
+    pub fn records(&self) -> &VecDeque<Record> {
+        &self.records
+    }
+
+    pub fn barrier(&self, barrier: Digest) -> Option<u64> {
+        self.barriers.get(&barrier).copied()
+    }
+
+    fn index(&mut self, record: Record) {
+        for &barrier in &record.barriers {
+            let round = record.before.round + 1;
+            self.barriers.entry(barrier).or_insert(round);
+        }
+        self.bytes += record.bytes;
+        self.records.push_back(record);
+    }
+
+    fn drop_oldest(&mut self, storage: &mut Storage) {
+        if let Some(record) = self.records.pop_front() {
+            storage.remove(HISTORY, &record.before.round.to_be_bytes());
+            self.bytes -= record.bytes;
+            for barrier in &record.barriers {
+                self.barriers.remove(barrier);
+            }
+        }
+    }
+}

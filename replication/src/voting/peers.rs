@@ -1,0 +1,141 @@
+//! What the other members have said of their progress, and how that compares with this node's.
+//!
+//! Any of it may be false. Whoever acts on it wants more members to agree than may be lying.
+
+use std::collections::BTreeMap;
+
+use super::batch::{Position, Status};
+use super::ledger::Ledger;
+use crate::ids::NodeId;
+
+#[derive(Default)]
+struct Peer {
+    latest: Status,
+    /// A status from a round that this node has yet to reach. It is not replaced by later ones, or
+    /// a node that trails by a little would never confirm any.
+    awaited: Option<Status>,
+    /// The latest status from a position that this node has passed too.
+    confirmed: Status,
+    /// The last round at which the two orders were seen to be the same.
+    agreed: u64,
+    /// A round at which they differ.
+    contradicted: Option<u64>,
+}
+
+#[derive(Default)]
+pub struct Peers(BTreeMap<NodeId, Peer>);
+
+impl Peers {
+    /// A status that was relayed may be old. One that came straight from its member is news even
+    /// if it goes back, since that member may have rolled back.
+    pub fn note(&mut self, member: NodeId, status: Status, is_direct: bool, ledger: &Ledger) {
+        let peer = self.0.entry(member).or_default();
+        if is_direct || status.position.round >= peer.latest.position.round {
+            peer.latest = status.clone();
+            if status.position.round <= ledger.round() && ledger.has_state() {
+                peer.awaited = None;
+                peer.confirm(status, ledger);
+            } else {
+                peer.awaited.get_or_insert(status);
+            }
+        }
+    }
+
+    /// Takes in where a member was at an earlier round.
+    pub fn note_echo(&mut self, member: NodeId, position: Position, ledger: &Ledger) {
+        self.0.entry(member).or_default().compare(position, ledger);
+    }
+
+    /// Follows any progress of the ledger.
+    pub fn confirm(&mut self, ledger: &Ledger) {
+        for peer in self.0.values_mut() {
+            let is_reached = |status: &mut Status| status.position.round <= ledger.round();
+            while let Some(status) = peer.awaited.take_if(is_reached) {
+                let is_latest = status.position == peer.latest.position;
+                peer.confirm(status, ledger);
+                peer.awaited = (!is_latest).then(|| peer.latest.clone());
+            }
+        }
+    }
+
+    /// Forgets the comparisons with a state that has been replaced.
+    pub fn reset(&mut self) {
+        for peer in self.0.values_mut() {
+            let latest = peer.latest.clone();
+            *peer = Peer {
+                awaited: Some(latest.clone()),
+                latest,
+                ..Peer::default()
+            };
+        }
+    }
+
+    pub fn forget(&mut self, member: NodeId) {
+        self.0.remove(&member);
+    }
+
+    pub fn latest(&self, member: NodeId) -> Option<&Status> {
+        Some(&self.0.get(&member)?.latest)
+    }
+
+    pub fn round(&self, member: NodeId) -> u64 {
+        self.latest(member)
+            .map_or(0, |latest| latest.position.round)
+    }
+
+    pub fn tolerance(&self, member: NodeId) -> usize {
+        self.latest(member).map_or(0, |latest| latest.tolerance)
+    }
+
+    /// The last round that both this node and the member have committed.
+    pub fn confirmed_round(&self, member: NodeId) -> u64 {
+        let peer = self.0.get(&member);
+        peer.map_or(0, |peer| peer.confirmed.position.round)
+    }
+
+    /// How much of `author`'s chain was decided, says `member`, by a round that this node has too.
+    pub fn settled(&self, member: NodeId, author: NodeId) -> u64 {
+        let peer = self.0.get(&member);
+        let settled = peer.and_then(|peer| peer.confirmed.settled.get(&author));
+        settled.copied().unwrap_or(0)
+    }
+
+    pub fn contradiction(&self, member: NodeId) -> Option<u64> {
+        self.0.get(&member)?.contradicted
+    }
+
+    pub fn agrees_at(&self, member: NodeId, round: u64) -> bool {
+        let peer = self.0.get(&member);
+        peer.is_some_and(|peer| peer.contradicted.is_none() && peer.agreed >= round)
+    }
+}
+
+impl Peer {
+    fn confirm(&mut self, status: Status, ledger: &Ledger) {
+        self.compare(status.position, ledger);
+        if self.contradicted.is_none() {
+            self.confirmed = status;
+        }
+    }
+
+    fn compare(&mut self, theirs: Position, ledger: &Ledger) {
+        match ledger.position_at(theirs.round) {
+            Some(ours) if ours == theirs => {
+                self.agreed = theirs.round;
+                self.contradicted = None;
+            }
+            Some(_) => self.contradicted = Some(theirs.round),
+            None => {}
+        }
+    }
+}
+
+/// The greatest value that at least `count` of `values` reach.
+pub fn reached_by(count: usize, values: impl IntoIterator<Item = u64>) -> u64 {
+    let mut values: Vec<u64> = values.into_iter().collect();
+    values.sort_unstable();
+    let Some(rank) = count.checked_sub(1) else {
+        return u64::MAX;
+    };
+    values.into_iter().nth_back(rank).unwrap_or(0)
+}

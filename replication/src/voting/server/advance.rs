@@ -1,0 +1,264 @@
+//! Proposing, voting and committing, as far as what has been heard allows.
+
+use std::mem;
+use std::sync::Arc;
+
+use quorate_engine::Result;
+
+use super::Server;
+use crate::gossip;
+use crate::protocol::{Service, Step};
+use crate::voting::batch::{Batch, BatchId, Payload, Winner};
+use crate::voting::eviction::Mandate;
+use crate::voting::message::Peer;
+use crate::voting::rule::{self, Vote};
+use crate::voting::sequencer::{Duty, Electorate, Message};
+use crate::voting::settings::Decision;
+
+impl Server {
+    pub(super) fn advance(&mut self, step: &mut Step) -> Result<()> {
+        self.note_introductions();
+        loop {
+            if self.may_speak() && self.is_connected() {
+                self.order_and_vote(step)?;
+            } else if self.may_speak() {
+                self.vote_on_sight(step)?;
+            }
+            if !self.decide(step)? {
+                break;
+            }
+        }
+        let is_awaited = || !self.pulls.is_empty() || self.needs_receipts(step);
+        if !self.unsigned_votes.is_empty() || (self.has_news && self.may_speak() && is_awaited()) {
+            self.sign(step, None)?;
+        }
+        Ok(())
+    }
+
+    /// Signs one event with the votes so far, and with receipts for all that is held.
+    pub(super) fn sign(
+        &mut self,
+        step: &mut Step,
+        batch: Option<Batch>,
+    ) -> Result<gossip::EventId> {
+        let payload = Payload {
+            votes: mem::take(&mut self.unsigned_votes),
+            batch,
+            status: self.status(step),
+        };
+        let event = self.log.append(step, payload)?;
+        self.has_news = false;
+        self.timers.note_signing(step);
+        if self.settings.push {
+            let push = Peer::Gossip(gossip::Message::Push(vec![event.event]), None);
+            step.send(self.other_members(step), Service::Gossip, &push);
+        }
+        Ok(event.id)
+    }
+
+    /// A connected node can do nothing without a majority, so it may as well hear from one first.
+    fn note_introductions(&mut self) {
+        if !self.is_introduced {
+            let met = self.introduced_by.iter().copied().chain([self.me]);
+            self.is_introduced = self.electorate().is_majority(met)
+                || (!self.is_connected() && !self.introduced_by.is_empty());
+        }
+    }
+
+    /// Whether someone's commits may hang on receipts. If not, they wait for the next vote or tick.
+    fn needs_receipts(&self, step: &Step) -> bool {
+        let catalog = self.ledger.catalog();
+        let tolerances = catalog.voters().map(|(id, _)| self.peers.tolerance(id));
+        let mut weights = catalog.voters().map(|(_, voter)| voter.weight);
+        let first = weights.next();
+        let most = tolerances.fold(self.tolerance(step), usize::max);
+        let is_unequal = weights.any(|weight| Some(weight) != first);
+        self.settings.push && most > 0 && (most > catalog.default_tolerance() || is_unequal)
+    }
+
+    fn vote(&mut self, batch: BatchId) {
+        let sequence = self.log.head(self.me).sequence + 1;
+        self.tally.count(self.me, sequence, batch, &self.ledger);
+        self.unsigned_votes.push(batch);
+    }
+
+    fn propose(&mut self, step: &mut Step, round: Option<u64>) -> Result<BatchId> {
+        let (entries, checked) = self.outbox.take_unsent();
+        let event = self.sign(step, Some(Batch { round, entries }))?;
+        let batch = BatchId { round, event };
+        self.tally.propose(batch, Arc::from(checked), &self.ledger);
+        Ok(batch)
+    }
+
+    fn vote_on_sight(&mut self, step: &mut Step) -> Result<()> {
+        while self.counts_votes()
+            && let Some(batch) = self.tally.next_arrival(&self.ledger)
+        {
+            self.vote(batch);
+        }
+        // Entries that are left over were in a batch that a later one overtook.
+        if self.tally.own_proposals().next().is_none() {
+            self.outbox.rewind();
+        }
+        while self.outbox.has_unsent() {
+            self.propose(step, None)?;
+        }
+        Ok(())
+    }
+
+    fn order_and_vote(&mut self, step: &mut Step) -> Result<()> {
+        let electorate = self.electorate();
+        let sequencer = self.sequencer.ballot().node;
+        let is_vacant = sequencer == self.me || !electorate.weights.contains_key(&sequencer);
+        let is_voter = self.counts_votes();
+        if is_voter && is_vacant && !self.sequencer.is_leading() && !self.outbox.is_empty() {
+            self.seek_the_lead(step);
+        }
+        if is_voter && self.sequencer.is_leading() {
+            self.lead(step, &electorate)?;
+        } else {
+            self.forward(step, &electorate);
+        }
+        if !is_voter {
+            return Ok(());
+        }
+        let is_held = |batch: &BatchId| self.tally.body(batch).is_some();
+        if let Some(batch) = self.sequencer.request(electorate.round).filter(is_held) {
+            self.accept(step, batch);
+        }
+        if self.tally.candidate(self.me).is_none()
+            && let Some(batch) = self.chosen(step, &electorate)
+            && self.tally.body(&batch).is_some()
+        {
+            self.vote(batch);
+        }
+        Ok(())
+    }
+
+    pub(super) fn seek_the_lead(&mut self, step: &mut Step) {
+        self.sequencer.start_ballot(&mut step.storage);
+        self.timers.note_new_sequencer(step);
+        self.timers.prepared_round = 0;
+        self.is_stirred = true;
+    }
+
+    fn lead(&mut self, step: &mut Step, electorate: &Electorate) -> Result<()> {
+        let round = electorate.round;
+        let is_held = |batch: &BatchId| self.tally.body(batch).is_some();
+        match self.sequencer.duty(electorate, is_held) {
+            Some(Duty::Prepare) if self.timers.prepared_round != round => {
+                self.timers.prepared_round = round;
+                let prepare = Peer::Ordering(Message::Prepare(self.sequencer.ballot(), round));
+                step.send(self.other_members(step), Service::Gossip, &prepare);
+            }
+            Some(Duty::Repeat(batch)) => self.accept(step, batch),
+            Some(Duty::Propose) if !self.outbox.is_empty() => {
+                self.outbox.rewind();
+                let batch = self.propose(step, Some(round))?;
+                self.accept(step, batch);
+            }
+            Some(Duty::Prepare | Duty::Propose) | None => {}
+        }
+        Ok(())
+    }
+
+    fn forward(&mut self, step: &mut Step, electorate: &Electorate) {
+        let sequencer = self.sequencer.ballot().node;
+        // A member without a vote cannot replace a sequencer, so it turns to those who can.
+        let is_trusted = electorate.weights.contains_key(&sequencer)
+            && (self.counts_votes() || !self.timers.is_stuck(step));
+        let voters = electorate.weights.keys().copied();
+        let receivers = voters.filter(|&id| id != self.me && (id == sequencer || !is_trusted));
+        while self.outbox.has_unsent() {
+            let (entries, _) = self.outbox.take_unsent();
+            step.send(receivers.clone(), Service::Gossip, &Peer::Forward(entries));
+        }
+    }
+
+    fn accept(&mut self, step: &mut Step, batch: BatchId) {
+        let accepted = Peer::Ordering(self.sequencer.accept(&mut step.storage, batch));
+        step.send(self.other_members(step), Service::Gossip, &accepted);
+    }
+
+    /// Honest members vote only for what is chosen, so enough votes show it as well as acceptances.
+    fn chosen(&self, step: &Step, electorate: &Electorate) -> Option<BatchId> {
+        let doubt = self.doubt(step, self.ledger.catalog());
+        let voters = electorate.weights.keys();
+        let votes = voters.filter_map(|&id| Some((id, self.tally.candidate(id)?)));
+        let votes = votes.filter(|(_, batch)| batch.round == Some(electorate.round));
+        let by_votes = || {
+            votes.clone().map(|(_, batch)| batch).find(|batch| {
+                let backers = votes.clone().filter(|(_, other)| other == batch);
+                let backers = backers.map(|(id, _)| id);
+                backers.clone().count() > doubt || electorate.is_majority(backers)
+            })
+        };
+        self.sequencer.chosen(electorate).or_else(by_votes)
+    }
+
+    /// Commits the next round, if it can.
+    fn decide(&mut self, step: &mut Step) -> Result<bool> {
+        if !self.counts_votes() {
+            return Ok(false);
+        }
+        match self.evictions.mandate(self.ledger.position()) {
+            Mandate::Frozen => Ok(false),
+            Mandate::Commit(&Winner::Batch(batch)) => self.commit(step, batch, &[]),
+            Mandate::Commit(Winner::Eviction(order)) => {
+                self.ledger.evict(&mut step.storage, order.clone())?;
+                self.note_progress(step, false);
+                Ok(true)
+            }
+            Mandate::Free => {
+                let votes = self.tally.votes(&self.log, &self.ledger);
+                match rule::winner(&votes, self.tolerance(step)) {
+                    Some(batch) => self.commit(step, batch, &votes),
+                    None => Ok(false),
+                }
+            }
+        }
+    }
+
+    fn commit(&mut self, step: &mut Step, batch: BatchId, votes: &[Vote<BatchId>]) -> Result<bool> {
+        let round = self.ledger.round() + 1;
+        let is_due = batch.round.is_none_or(|own| own == round);
+        let Some(entries) = self.tally.body(&batch).filter(|_| is_due) else {
+            return Ok(false);
+        };
+        let authority = (&step.credential.root, self.log.realm());
+        let outcomes = (self.ledger).apply(&mut step.storage, authority, batch, &entries)?;
+        for entry in entries.iter() {
+            self.outbox.remove(&mut step.storage, entry.id());
+        }
+        if let Some(observer) = &self.settings.observer {
+            observer(&Decision {
+                node: self.me,
+                round,
+                votes,
+                winner: batch,
+                outcomes: &outcomes,
+            });
+        }
+        self.note_progress(step, false);
+        Ok(true)
+    }
+
+    /// Follows every change to the ledger. Only a rollback may take the node's catalog back.
+    pub(super) fn note_progress(&mut self, step: &mut Step, is_rollback: bool) {
+        self.tally.prune(&mut step.storage, &self.ledger);
+        self.peers.confirm(&self.ledger);
+        self.timers.note_progress(step);
+        self.has_news = true;
+        let (committed, installed) = (Arc::clone(self.ledger.catalog()), step.catalog());
+        if Arc::ptr_eq(&committed, &installed) {
+            return;
+        }
+        if committed == installed {
+            self.ledger.share_catalog(installed);
+        } else if committed.epoch >= installed.epoch || is_rollback {
+            let may_sign = self.may_sign();
+            self.proofs.install(step, committed, may_sign);
+        }
+        self.admit_members(&step.catalog());
+    }
+}

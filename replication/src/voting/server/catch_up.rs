@@ -1,0 +1,298 @@
+//! Taking rounds, or the whole state, on the word of more voters than may be lying.
+//!
+//! This is for a member that has no vote, one whose peers have discarded events that it lacks, and
+//! one that committed wrongly because its tolerance was too low.
+
+use std::cmp::Reverse;
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use bytes::Bytes;
+use quorate_engine::Result;
+
+use super::{Server, age};
+use crate::identity::Signature;
+use crate::ids::{Digest, NodeId};
+use crate::protocol::Step;
+use crate::voting::batch::Position;
+use crate::voting::ledger::Effects;
+use crate::voting::peers::reached_by;
+use crate::voting::query::{Answer, Rows, Subject};
+use crate::voting::submission::SubmissionId;
+use crate::voting::tables::{RECORDS, UNDONE_KEY};
+use crate::voting::tally::Tally;
+use crate::voting::transfer::{Sources, Transfer};
+
+/// A voter that has not committed for this long takes what others have.
+const STALL: Duration = Duration::from_millis(600);
+/// After this long, one member's word that it cannot look back far enough will do.
+const GIVE_UP: Duration = Duration::from_secs(3);
+const MOST_UNDONE: usize = 10_000;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Need {
+    Rounds,
+    Rollback,
+}
+
+#[derive(Default)]
+pub(super) struct CatchUp {
+    running: Option<(Transfer, Sources)>,
+    /// For each chain, how far some member says that it has discarded what this node lacks.
+    gaps: BTreeMap<NodeId, u64>,
+    /// Since when enough members have been ahead of a ledger that does not move.
+    behind_since: Option<Duration>,
+}
+
+impl CatchUp {
+    pub fn is_copying(&self) -> bool {
+        let transfer = self.running.as_ref();
+        transfer.is_some_and(|(transfer, _)| matches!(transfer.subject(), Subject::Copy(_)))
+    }
+
+    pub fn is_behind(&self) -> bool {
+        self.behind_since.is_some()
+    }
+
+    pub fn note_gaps(&mut self, floors: BTreeMap<NodeId, u64>) {
+        self.gaps.extend(floors);
+    }
+
+    pub fn hear_offer(&mut self, step: &mut Step, from: NodeId, offer: (Digest, u64, Answer)) {
+        if let Some((transfer, sources)) = &mut self.running {
+            transfer.hear_offer(step, sources, from, offer);
+        }
+    }
+
+    pub fn hear_signature(
+        &mut self,
+        step: &Step,
+        from: NodeId,
+        about: (Digest, u64),
+        signature: Option<Signature>,
+    ) {
+        if let Some((transfer, _)) = &mut self.running {
+            transfer.hear_signature(step, from, about, signature);
+        }
+    }
+}
+
+impl Server {
+    pub(super) fn catch_up(&mut self, step: &mut Step) -> Result<()> {
+        self.skip_gaps(step)?;
+        let Some((need, sources)) = self.need(step) else {
+            self.stop_transfer();
+            return Ok(());
+        };
+        let position = self.ledger.position();
+        let mut subject = match need == Need::Rounds && self.ledger.has_state() {
+            true => Subject::Effects(position),
+            false => Subject::Copy(None),
+        };
+        if let Some((mut transfer, _)) = self.catch_up.running.take() {
+            let is_copy = matches!(transfer.subject(), Subject::Copy(_));
+            let unable = transfer.unable.len();
+            let is_hopeless =
+                unable >= sources.needed || (unable > 0 && age(step, transfer.started) > GIVE_UP);
+            match transfer.take_believed(&sources) {
+                Some(Answer::Effects(effects)) if *transfer.subject() == subject => {
+                    self.follow(step, effects)?;
+                    return self.catch_up(step);
+                }
+                Some(Answer::Copy(position, effects, rows)) if is_copy => {
+                    let copied = self.copy(step, transfer.subject(), effects, &rows);
+                    if !rows.has_more {
+                        return self.finish_copy(step, position, need);
+                    }
+                    subject = Subject::Copy(Some((position, copied)));
+                }
+                _ if is_hopeless && (is_copy || *transfer.subject() == subject) => {
+                    if is_copy {
+                        self.ledger.abandon_copy();
+                    }
+                    subject = Subject::Copy(None);
+                }
+                _ if is_copy || *transfer.subject() == subject => {
+                    self.press(step, transfer, sources);
+                    return Ok(());
+                }
+                _ => {}
+            }
+        }
+        self.press(step, Transfer::new(subject, step.clock.uptime), sources);
+        Ok(())
+    }
+
+    /// Whether the node may be too far behind to know the members that could help it.
+    pub(super) fn is_stranded(&self, step: &Step) -> bool {
+        let since = self.catch_up.behind_since;
+        !self.ledger.has_state()
+            || self.catch_up.is_copying()
+            || since.is_some_and(|since| age(step, since) > GIVE_UP)
+            || (self.timers.is_stuck(step) && self.timers.stalled_for(step) > GIVE_UP)
+    }
+
+    pub(super) fn undone(step: &Step) -> Result<Vec<SubmissionId>> {
+        Ok(step.storage.load(RECORDS, UNDONE_KEY)?.unwrap_or_default())
+    }
+
+    fn press(&mut self, step: &mut Step, mut transfer: Transfer, sources: Sources) {
+        if *transfer.subject() != Subject::Copy(None) || self.ledger.can_copy() {
+            transfer.press(step, &sources, self.timers.heard_from);
+        }
+        self.catch_up.running = Some((transfer, sources));
+    }
+
+    fn stop_transfer(&mut self) {
+        if self.catch_up.is_copying() {
+            self.ledger.abandon_copy();
+        }
+        self.catch_up.running = None;
+    }
+
+    /// The other voters in the newest catalog, less those that are convicted or being evicted.
+    fn sources(&self, step: &Step) -> Sources {
+        let catalog = step.catalog();
+        let eviction = self.evictions.unfinished(self.ledger.round());
+        let is_evicted = |id: &NodeId| eviction.is_some_and(|notice| notice.members.contains(id));
+        let voters = catalog.voters().map(|(id, _)| id);
+        let members: Vec<NodeId> = voters
+            .filter(|&id| id != self.me && !self.log.is_convicted(id) && !is_evicted(&id))
+            .collect();
+        let needed = (self.doubt(step, &catalog).saturating_add(1)).min(members.len().max(1));
+        Sources { members, needed }
+    }
+
+    fn need(&mut self, step: &Step) -> Option<(Need, Sources)> {
+        if self.evictions.frozen_for().is_some() {
+            return None;
+        }
+        let mut sources = self.sources(step);
+        if !self.ledger.has_state() {
+            return Some((Need::Rounds, sources));
+        }
+        if let Some(rivals) = self.better_order(step, &sources) {
+            return Some((Need::Rollback, rivals));
+        }
+        // A voter that can count does not take the word of members who are less careful than it.
+        let can_count = self.counts_votes() && self.catch_up.gaps.is_empty();
+        if can_count {
+            let tolerance = self.doubt(step, &step.catalog());
+            (sources.members).retain(|&id| self.peers.tolerance(id) >= tolerance);
+        }
+        let rounds = sources.members.iter().map(|&id| self.peers.round(id));
+        if reached_by(sources.needed, rounds) <= self.ledger.round() {
+            self.catch_up.behind_since = None;
+            return None;
+        }
+        let moved_at = step.clock.uptime - self.timers.stalled_for(step);
+        let since = self.catch_up.behind_since.unwrap_or(step.clock.uptime);
+        let since = *self.catch_up.behind_since.insert(since.max(moved_at));
+        let is_stalled = self.settings.push && age(step, since) > STALL;
+        (!can_count || is_stalled || self.catch_up.is_copying()).then_some((Need::Rounds, sources))
+    }
+
+    /// The members whose order this node should give up its own for.
+    ///
+    /// Two orders can only come of more liars than one side allowed for. That side yields. If both
+    /// allowed for too few, the lighter yields.
+    fn better_order(&self, step: &Step, sources: &Sources) -> Option<Sources> {
+        let members = || sources.members.iter().copied();
+        let fork = members()
+            .filter_map(|id| self.peers.contradiction(id))
+            .min()?;
+        let liars = self.log.convictions().count();
+        let rivals = members().filter(|&id| self.peers.contradiction(id).is_some());
+        let rivals: Vec<NodeId> = rivals.collect();
+        let allies = members().filter(|&id| self.peers.agrees_at(id, fork));
+        let allies: Vec<NodeId> = allies.chain([self.me]).collect();
+        let catalog = step.catalog();
+        let rank = |side: &[NodeId]| {
+            let is_careful = |id: &NodeId| *id != self.me && self.peers.tolerance(*id) >= liars;
+            let weights = side.iter().filter_map(|id| catalog.members.get(id));
+            let weight: u64 = weights.map(|member| member.weight.0).sum();
+            let first = side.iter().min().copied();
+            (side.iter().any(is_careful), weight, Reverse(first))
+        };
+        let is_exposed = liars > self.tolerance(step) || !self.counts_votes();
+        let yields = is_exposed && rivals.len() >= sources.needed && rank(&rivals) > rank(&allies);
+        yields.then_some(Sources {
+            members: rivals,
+            needed: sources.needed,
+        })
+    }
+
+    fn follow(&mut self, step: &mut Step, effects: Vec<Effects>) -> Result<()> {
+        for effects in effects {
+            self.ledger.follow(&mut step.storage, effects)?;
+            self.note_progress(step, false);
+        }
+        self.outbox.remove_moot(&mut step.storage, &self.ledger)
+    }
+
+    /// Adds one part to the copy, and returns the last row that it now covers.
+    fn copy(&self, step: &mut Step, asked: &Subject, effects: Vec<Effects>, rows: &Rows) -> Bytes {
+        let changed = effects.into_iter().flat_map(|effects| effects.rows);
+        let new = (rows.rows.iter().cloned()).map(|(row, value)| (row, Some(value)));
+        for (row, value) in changed.chain(new) {
+            self.ledger.copy_row(&mut step.storage, &row, value);
+        }
+        match (rows.rows.last(), asked) {
+            (Some((last, _)), _) | (None, Subject::Copy(Some((_, last)))) => last.clone(),
+            _ => Bytes::new(),
+        }
+    }
+
+    fn finish_copy(&mut self, step: &mut Step, position: Position, need: Need) -> Result<()> {
+        let is_rollback = need == Need::Rollback;
+        let is_news = match self.ledger.position_at(position.round) {
+            Some(ours) => is_rollback && ours != position,
+            None => is_rollback || position.round >= self.ledger.round(),
+        };
+        if !is_news || !self.ledger.copy_is_whole(&step.storage) {
+            self.ledger.abandon_copy();
+            return Ok(());
+        }
+        let undone = self.ledger.install_copy(&mut step.storage, position)?;
+        if !undone.is_empty() {
+            let count = undone.len();
+            tracing::error!("rolled back {count} submissions that other members did not commit");
+            let mut all = [Self::undone(step)?, undone].concat();
+            all.drain(..all.len().saturating_sub(MOST_UNDONE));
+            step.storage.save(RECORDS, UNDONE_KEY, &all);
+        }
+        // Votes that the old order had used up may be live in the new one.
+        if !self.unsigned_votes.is_empty() {
+            self.sign(step, None)?;
+        }
+        self.tally = Tally::open(step, &self.log, &self.ledger)?;
+        self.peers.reset();
+        self.note_progress(step, is_rollback);
+        self.outbox.remove_moot(&mut step.storage, &self.ledger)
+    }
+
+    /// Passes over events that enough members say were decided by a round that this node has.
+    fn skip_gaps(&mut self, step: &mut Step) -> Result<()> {
+        if self.catch_up.gaps.is_empty() {
+            return Ok(());
+        }
+        let sources = self.sources(step);
+        for (author, floor) in std::mem::take(&mut self.catch_up.gaps) {
+            let claims = sources.members.iter();
+            let claims = claims.map(|&id| self.peers.settled(id, author));
+            let settled = reached_by(sources.needed, claims);
+            if self.log.is_convicted(author) || self.log.key(author).is_none() {
+                continue;
+            }
+            if settled > self.log.head(author).sequence {
+                (self.log).discard_through(&mut step.storage, author, settled)?;
+                self.tally.forget_chain(author);
+                self.timers.pull_soon(step);
+            }
+            if self.log.head(author).sequence < floor && settled < floor {
+                self.catch_up.gaps.insert(author, floor);
+            }
+        }
+        Ok(())
+    }
+}
