@@ -24,6 +24,7 @@ pub use api::keyspace::Keyspace;
 pub use api::snapshot::Snapshot;
 pub use api::stats::Stats;
 pub use api::transaction::Transaction;
+pub use api::typed::{TypedIter, TypedKeyspace};
 pub use api::update::Swap;
 pub use api::watch::{Event, Watcher};
 pub use error::{Error, ErrorKind, Result};

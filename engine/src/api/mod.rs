@@ -11,6 +11,7 @@ mod names;
 pub mod snapshot;
 pub mod stats;
 pub mod transaction;
+pub mod typed;
 pub mod update;
 pub mod watch;
 mod write;
