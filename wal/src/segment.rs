@@ -7,11 +7,11 @@ use std::path::Path;
 
 use crate::Result;
 use crate::disk::{Access, Disk, File};
-use crate::frame::{Draft, HEADER_BYTES, Header, pad_with_zeros};
+use crate::frame::{Draft, HEADER_BYTES, Header};
 use crate::head::segment_path;
 
+const PAGE_BYTES: u64 = 4 << 10;
 /// The zeros grow with the file, so that a small database stays small.
-const MIN_ZEROS_BYTES: u64 = 4 << 10;
 const MAX_ZEROS_BYTES: u64 = 1 << 20;
 /// For a frame this long, writing its bytes twice would cost more than the journal entry.
 const LONG_FRAME_BYTES: usize = 256 << 10;
@@ -61,15 +61,29 @@ impl Segment {
         };
         room.copy_from_slice(&header.encode(self.end));
         let end = self.end + header.frame_bytes();
-        if end > self.size && draft.bytes.len() < LONG_FRAME_BYTES {
-            let zeros = end.clamp(MIN_ZEROS_BYTES, MAX_ZEROS_BYTES);
-            let size = (end + zeros).next_multiple_of(MIN_ZEROS_BYTES);
-            pad_with_zeros(&mut draft.bytes, (size - self.end) as usize);
-        }
         self.file.write_at(self.end, &draft.bytes)?;
-        self.size = self.size.max(self.end + draft.bytes.len() as u64);
+        self.size = self.size.max(end);
+        // Before they run out, so that the next frame can say that the file goes on behind it.
+        let zeros_bytes = end.clamp(PAGE_BYTES, MAX_ZEROS_BYTES);
+        if self.size - end < zeros_bytes / 2 && draft.bytes.len() < LONG_FRAME_BYTES {
+            self.write_zeros(zeros_bytes, header.frame_bytes())?;
+        }
         self.end = end;
         self.written += u64::from(draft.records);
+        Ok(())
+    }
+
+    /// Linux caches one long write in large pages, which make every later small sync slower. So
+    /// the zeros go in pieces no longer than the frames that are likely to overwrite them.
+    fn write_zeros(&mut self, zeros_bytes: u64, frame_bytes: u64) -> Result<()> {
+        let piece_bytes = (frame_bytes / 2).next_power_of_two().max(PAGE_BYTES);
+        let zeros = vec![0; piece_bytes as usize];
+        let wanted = self.size + zeros_bytes;
+        while self.size < wanted {
+            let piece = &zeros[(self.size % piece_bytes) as usize..];
+            self.file.write_at(self.size, piece)?;
+            self.size += piece.len() as u64;
+        }
         Ok(())
     }
 

@@ -29,7 +29,7 @@ struct Sled {
 }
 
 struct Tree {
-    db: sled::Db,
+    db: Open,
     folder: PathBuf,
     /// Dropped after `db`.
     _closed: Closed,
@@ -65,7 +65,7 @@ pub(super) fn open(folder: &Path, mode: Mode, tuning: Tuning) -> Result<Box<dyn 
         .flush_every_ms(None);
     let closed = Closed(path.join("db"));
     let tree = Arc::new(Tree {
-        db: guarded("open", folder, move || config.open())?,
+        db: Open(Some(guarded("open", folder, move || config.open())?)),
         folder: folder.into(),
         _closed: closed,
         _copy: copy,
@@ -189,6 +189,23 @@ impl Drop for Undo {
     }
 }
 
+/// Catches the panic with which sled closes if its last sync fails.
+struct Open(Option<sled::Db>);
+
+impl std::ops::Deref for Open {
+    type Target = sled::Db;
+
+    fn deref(&self) -> &sled::Db {
+        self.0.as_ref().expect("it is taken only when dropped")
+    }
+}
+
+impl Drop for Open {
+    fn drop(&mut self) {
+        let _ = catch_unwind(AssertUnwindSafe(|| drop(self.0.take())));
+    }
+}
+
 /// Waits, when dropped, until sled's own threads have let go of its lock on this file.
 struct Closed(PathBuf);
 
@@ -223,7 +240,10 @@ fn guarded<T>(action: &str, folder: &Path, call: impl FnOnce() -> sled::Result<T
 fn copy_of(folder: &Path) -> io::Result<TempDir> {
     let copy = tempfile::tempdir()?;
     fs::create_dir(copy.path().join("blobs"))?;
-    for within in ["", "blobs"] {
+    for within in ["", "blobs"]
+        .into_iter()
+        .filter(|name| folder.join(name).exists())
+    {
         for entry in fs::read_dir(folder.join(within))? {
             let entry = entry?;
             if entry.file_type()?.is_file() {
