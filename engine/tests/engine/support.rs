@@ -1,9 +1,9 @@
 //! What the engine's tests share.
-#![allow(dead_code)]
 
 use std::collections::BTreeMap;
 use std::fs;
 use std::path::{Path, PathBuf};
+use std::process::{Command, Stdio};
 use std::time::{Duration, Instant};
 
 use quorate_engine::{Config, Db, Result, StoreKind};
@@ -103,4 +103,38 @@ pub fn eventually(what: &str, mut done: impl FnMut() -> bool) {
         assert!(Instant::now() < deadline, "it never happened that {what}");
         std::thread::sleep(Duration::from_millis(20));
     }
+}
+
+pub fn kind<T>(result: Result<T>) -> Option<quorate_engine::ErrorKind> {
+    result.err().map(|error| error.kind())
+}
+
+/// Runs the current test again in a process of its own, where [`role`] returns `role`.
+pub fn child(role: &str) -> Command {
+    let mut command = Command::new(std::env::current_exe().unwrap());
+    let test = std::thread::current().name().unwrap().to_owned();
+    command.args([
+        &test,
+        "--exact",
+        "--include-ignored",
+        "--nocapture",
+        "--quiet",
+    ]);
+    command
+        .env("QUORATE_TEST_ROLE", role)
+        .stdout(Stdio::piped());
+    command
+}
+
+pub fn role() -> Option<String> {
+    std::env::var("QUORATE_TEST_ROLE").ok()
+}
+
+/// Runs `test` where no other test shares its threads, descriptors and memory.
+pub fn alone(test: impl FnOnce()) {
+    if role().is_some() {
+        return test();
+    }
+    let output = child("alone").spawn().unwrap().wait_with_output().unwrap();
+    assert!(String::from_utf8_lossy(&output.stdout).contains("1 passed"));
 }
