@@ -6,7 +6,9 @@ use std::sync::atomic::{AtomicI64, AtomicU64, AtomicUsize, Ordering::SeqCst};
 use std::time::Duration;
 
 use quorate::{Client, Error, ErrorKind, Result, SharedKeyspace, Swap};
-use quorate_simulator::check::{Promise, Registers, Session, Sessions, TransactionCall, Transactions};
+use quorate_simulator::check::{
+    Promise, Registers, Session, Sessions, TransactionCall, Transactions,
+};
 use rand::RngExt;
 use rand::rngs::StdRng;
 
@@ -56,19 +58,33 @@ impl Load {
     pub fn new(clients: &[Client], keyspace: &str, judge: Judge, round: usize) -> Self {
         let sessions = |promise| {
             let history = Sessions::new(promise);
-            let sessions = (0..WORKERS).map(|worker| history.session(&worker.to_string())).collect();
+            let sessions = (0..WORKERS)
+                .map(|worker| history.session(&worker.to_string()))
+                .collect();
             History::Sessions(history, sessions)
         };
         let history = match judge {
             Judge::Registers => History::Registers(Registers::new()),
-            Judge::StrictTransactions | Judge::Transactions => History::Transactions(Transactions::new()),
+            Judge::StrictTransactions | Judge::Transactions => {
+                History::Transactions(Transactions::new())
+            }
             Judge::Counter => History::Counter(Bounds::default()),
             Judge::Monotonic => sessions(Promise::Monotonic),
             Judge::Causal => sessions(Promise::Causal),
         };
-        let handles = clients.iter().map(|client| client.keyspace(keyspace).unwrap()).collect();
+        let handles = clients
+            .iter()
+            .map(|client| client.keyspace(keyspace).unwrap())
+            .collect();
         let (values, violations) = Default::default();
-        Self { judge, round, handles, history, values, violations }
+        Self {
+            judge,
+            round,
+            handles,
+            history,
+            values,
+            violations,
+        }
     }
 
     pub fn step(&self, worker: usize, random: &mut StdRng) {
@@ -82,7 +98,10 @@ impl Load {
         if let Err(error) = self.call(worker, TIMEOUT, key, action)
             && !matches!(error.kind(), ErrorKind::Unavailable | ErrorKind::Conflict)
         {
-            self.violations.lock().unwrap().push(format!("{:?}: {error}", error.kind()));
+            self.violations
+                .lock()
+                .unwrap()
+                .push(format!("{:?}: {error}", error.kind()));
         }
     }
 
@@ -103,7 +122,9 @@ impl Load {
             History::Transactions(history) if self.judge == Judge::Transactions => {
                 (history.check_serializable(), history.committed())
             }
-            History::Transactions(history) => (history.check_strict_serializable(), history.committed()),
+            History::Transactions(history) => {
+                (history.check_strict_serializable(), history.committed())
+            }
             History::Counter(bounds) => (Ok(()), bounds.answered.load(SeqCst)),
             History::Sessions(history, _) => (history.check(), history.answered()),
         };
@@ -116,18 +137,25 @@ impl Load {
 
     fn fresh_value(&self, random: &mut StdRng) -> Vec<u8> {
         let repeats = if random.random_ratio(1, 10) { 4000 } else { 3 };
-        format!("{},", self.values.fetch_add(1, SeqCst)).repeat(repeats).into_bytes()
+        format!("{},", self.values.fetch_add(1, SeqCst))
+            .repeat(repeats)
+            .into_bytes()
     }
 
     fn call(&self, worker: usize, timeout: Duration, key: usize, action: Action) -> Result<()> {
         let keyspace = self.handles[worker].with_timeout(timeout);
         match &self.history {
             History::Registers(history) => register(history, &keyspace, &self.key(key), action),
-            History::Transactions(history) => {
-                transact(history, &keyspace, [self.key(key), self.key((key + 1) % KEYS)], &action)
-            }
+            History::Transactions(history) => transact(
+                history,
+                &keyspace,
+                [self.key(key), self.key((key + 1) % KEYS)],
+                &action,
+            ),
             History::Counter(bounds) => self.count(bounds, &keyspace, &action),
-            History::Sessions(_, sessions) => converse(&sessions[worker], &keyspace, &self.key(key), action),
+            History::Sessions(_, sessions) => {
+                converse(&sessions[worker], &keyspace, &self.key(key), action)
+            }
         }
     }
 
@@ -143,7 +171,9 @@ impl Load {
         } else {
             bounds.possible.fetch_add(1, SeqCst);
             keyspace.add(self.key(0), 1).inspect_err(|error| {
-                bounds.possible.fetch_sub((!error.may_have_happened()).into(), SeqCst);
+                bounds
+                    .possible
+                    .fetch_sub((!error.may_have_happened()).into(), SeqCst);
             })?;
             bounds.acknowledged.fetch_add(1, SeqCst);
         }
@@ -181,7 +211,12 @@ fn put(keyspace: &SharedKeyspace, key: &str, value: Option<&[u8]>) -> Result<()>
     }
 }
 
-fn register(history: &Registers, keyspace: &SharedKeyspace, key: &str, action: Action) -> Result<()> {
+fn register(
+    history: &Registers,
+    keyspace: &SharedKeyspace,
+    key: &str,
+    action: Action,
+) -> Result<()> {
     if let Action::Write(_) | Action::Delete = action {
         let call = history.put(key, action.value());
         let outcome = put(keyspace, key, action.value());
@@ -207,7 +242,12 @@ fn register(history: &Registers, keyspace: &SharedKeyspace, key: &str, action: A
     outcome.map(drop)
 }
 
-fn transact(history: &Transactions, keyspace: &SharedKeyspace, keys: [String; 2], action: &Action) -> Result<()> {
+fn transact(
+    history: &Transactions,
+    keyspace: &SharedKeyspace,
+    keys: [String; 2],
+    action: &Action,
+) -> Result<()> {
     let mut last: Option<TransactionCall> = None;
     let outcome = keyspace.transaction(|transaction| {
         if let Some(conflicted) = last.take() {
@@ -233,7 +273,9 @@ fn transact(history: &Transactions, keyspace: &SharedKeyspace, keys: [String; 2]
 
 fn converse(session: &Session, keyspace: &SharedKeyspace, key: &str, action: Action) -> Result<()> {
     if let Action::Read = action {
-        return keyspace.get(key).map(|seen| session.saw(key, seen.as_deref()));
+        return keyspace
+            .get(key)
+            .map(|seen| session.saw(key, seen.as_deref()));
     }
     let call = session.put(key, action.value());
     let outcome = put(keyspace, key, action.value());

@@ -34,10 +34,16 @@ impl Machines {
             Some(_) => format!("{}:7400", Sites::host(node)),
             None => free_address().to_string(),
         };
-        let members: String = NODES.map(|node| format!("--node n{node}={} ", address(node))).collect();
+        let members: String = NODES
+            .map(|node| format!("--node n{node}={} ", address(node)))
+            .collect();
         sandbox.ok(&format!("cluster init cluster {members}"));
         let servers = BTreeMap::new();
-        let mut machines = Self { servers, sites, sandbox };
+        let mut machines = Self {
+            servers,
+            sites,
+            sandbox,
+        };
         for node in NODES {
             if let Some(sites) = &machines.sites {
                 sites.install(node, &machines.sandbox.path(format!("cluster/n{node}")));
@@ -49,10 +55,14 @@ impl Machines {
 
     pub fn start_node(&mut self, node: usize) {
         let line = match &self.sites {
-            Some(sites) => format!("exec ip netns exec n{node} quorate serve {}", sites.folder(node).display()),
+            Some(sites) => format!(
+                "exec ip netns exec n{node} quorate serve {}",
+                sites.folder(node).display()
+            ),
             None => format!("exec quorate serve cluster/n{node}"),
         };
-        self.servers.insert(node, Server::start(&mut self.sandbox.shell(&line)));
+        self.servers
+            .insert(node, Server::start(&mut self.sandbox.shell(&line)));
     }
 
     pub fn kill(&mut self, node: usize) {
@@ -72,13 +82,19 @@ impl Machines {
     }
 
     pub fn run(&self, arguments: &str) -> Ran {
-        self.sandbox.run(&format!("{arguments} --cluster cluster/admin.toml"))
+        self.sandbox
+            .run(&format!("{arguments} --cluster cluster/admin.toml"))
     }
 
     /// Each worker has a credential of its own, and so its own sessions.
     pub fn client(&self, worker: usize) -> Client {
         let file = format!("worker{worker}.toml");
-        self.run(&format!("cert issue worker{worker} --allow read:* --allow write:* --out {file}")).ok();
-        Client::connect(self.sandbox.path(file)).unwrap().with_timeout(PATIENCE)
+        self.run(&format!(
+            "cert issue worker{worker} --allow read:* --allow write:* --out {file}"
+        ))
+        .ok();
+        Client::connect(self.sandbox.path(file))
+            .unwrap()
+            .with_timeout(PATIENCE)
     }
 }

@@ -26,14 +26,34 @@ use self::sites::Sites;
 const KEYSPACES: [(&str, &str, &[Judge]); 10] = [
     ("copies", "", &[Judge::Registers, Judge::StrictTransactions]),
     ("fragments", "--layout fragments:3", &[Judge::Registers]),
-    ("secret", "--layout dispersed:3", &[Judge::Registers, Judge::StrictTransactions]),
-    ("direct", "--layout dispersed:2 --spread direct --secret 0", &[Judge::Registers]),
+    (
+        "secret",
+        "--layout dispersed:3",
+        &[Judge::Registers, Judge::StrictTransactions],
+    ),
+    (
+        "direct",
+        "--layout dispersed:2 --spread direct --secret 0",
+        &[Judge::Registers],
+    ),
     ("wary", "--faulty 1", &[Judge::Registers]),
     ("counter", "--counter", &[Judge::Counter]),
     ("voting", "--consistency voting", &[Judge::Transactions]),
-    ("monotonic", "--consistency monotonic --faulty 1 --secret 2", &[Judge::Monotonic]),
-    ("causal", "--consistency causal --faulty 1", &[Judge::Causal]),
-    ("untrusted", "--consistency causal --faulty 1 --untrusted-writers", &[Judge::Causal]),
+    (
+        "monotonic",
+        "--consistency monotonic --faulty 1 --secret 2",
+        &[Judge::Monotonic],
+    ),
+    (
+        "causal",
+        "--consistency causal --faulty 1",
+        &[Judge::Causal],
+    ),
+    (
+        "untrusted",
+        "--consistency causal --faulty 1 --untrusted-writers",
+        &[Judge::Causal],
+    ),
 ];
 
 /// Set in the copy of the test that runs inside its own network and mount namespaces.
@@ -42,7 +62,12 @@ const CONFINED: &str = "QUORATE_CONFINED";
 #[test]
 fn promises_hold_through_kills_and_pauses_on_loopback() {
     let round = Duration::from_secs(5);
-    campaign(Machines::on_loopback(), setting("QUORATE_SEED", 1), round, round);
+    campaign(
+        Machines::on_loopback(),
+        setting("QUORATE_SEED", 1),
+        round,
+        round,
+    );
 }
 
 #[test]
@@ -51,13 +76,24 @@ fn promises_hold_through_partitions_power_cuts_and_full_disks() {
     if env::var_os(CONFINED).is_none() {
         // The bridge, the namespaces and the mounts all end with that process.
         let mut confined = Command::new("unshare");
-        confined.args(["--net", "--mount"]).arg(env::current_exe().unwrap());
-        confined.args(["--ignored", "--nocapture", "campaign::promises_hold_through_partitions"]);
+        confined
+            .args(["--net", "--mount"])
+            .arg(env::current_exe().unwrap());
+        confined.args([
+            "--ignored",
+            "--nocapture",
+            "campaign::promises_hold_through_partitions",
+        ]);
         return assert!(confined.env(CONFINED, "1").status().unwrap().success());
     }
     let length = Duration::from_secs(60 * setting("QUORATE_MINUTES", 30));
     let machines = Machines::on_sites(Sites::create);
-    campaign(machines, setting("QUORATE_SEED", 1), length, Duration::from_secs(25));
+    campaign(
+        machines,
+        setting("QUORATE_SEED", 1),
+        length,
+        Duration::from_secs(25),
+    );
 }
 
 fn setting(name: &str, default: u64) -> u64 {
@@ -66,7 +102,9 @@ fn setting(name: &str, default: u64) -> u64 {
 
 fn campaign(mut machines: Machines, seed: u64, length: Duration, round_length: Duration) {
     for (name, flags, _) in KEYSPACES {
-        machines.run(&format!("keyspace create {name} {flags} --timeout 60")).ok();
+        machines
+            .run(&format!("keyspace create {name} {flags} --timeout 60"))
+            .ok();
     }
     let clients: Vec<Client> = (0..WORKERS).map(|worker| machines.client(worker)).collect();
     let mut random = StdRng::seed_from_u64(seed);
@@ -75,12 +113,19 @@ fn campaign(mut machines: Machines, seed: u64, length: Duration, round_length: D
         round += 1;
         let mut loads = Vec::new();
         for (name, _, judges) in KEYSPACES {
-            loads.extend(judges.iter().map(|&judge| Load::new(&clients, name, judge, round)));
+            loads.extend(
+                judges
+                    .iter()
+                    .map(|&judge| Load::new(&clients, name, judge, round)),
+            );
         }
         let stop = AtomicBool::new(false);
         let faults = thread::scope(|scope| {
             let _stop_also_on_panic = StopOnDrop(&stop);
-            for (load, worker) in loads.iter().flat_map(|load| (0..WORKERS).map(move |worker| (load, worker))) {
+            for (load, worker) in loads
+                .iter()
+                .flat_map(|load| (0..WORKERS).map(move |worker| (load, worker)))
+            {
                 let (mut random, stop) = (StdRng::seed_from_u64(random.random()), &stop);
                 scope.spawn(move || {
                     while !stop.load(Ordering::Relaxed) {
@@ -92,7 +137,9 @@ fn campaign(mut machines: Machines, seed: u64, length: Duration, round_length: D
             Nemesis::new(&mut machines, &mut random).strike_for(round_length)
         });
         let judged = loads.iter().map(|load| {
-            load.judge().unwrap_or_else(|why| panic!("seed {seed}, round {round}, {load}: {why}\nafter {faults:#?}"))
+            load.judge().unwrap_or_else(|why| {
+                panic!("seed {seed}, round {round}, {load}: {why}\nafter {faults:#?}")
+            })
         });
         let calls: usize = judged.sum();
         let (faults, seconds) = (faults.len(), started.elapsed().as_secs());

@@ -23,7 +23,12 @@ enum Fault {
 }
 
 const ON_LOOPBACK: [Fault; 4] = [Fault::Kill, Fault::Pause, Fault::Rekey, Fault::Move];
-const ON_SITES: [Fault; 4] = [Fault::PowerCut, Fault::FullDisk, Fault::Partition, Fault::Loss];
+const ON_SITES: [Fault; 4] = [
+    Fault::PowerCut,
+    Fault::FullDisk,
+    Fault::Partition,
+    Fault::Loss,
+];
 
 pub struct Nemesis<'a> {
     machines: &'a mut Machines,
@@ -35,7 +40,12 @@ pub struct Nemesis<'a> {
 
 impl<'a> Nemesis<'a> {
     pub fn new(machines: &'a mut Machines, random: &'a mut StdRng) -> Self {
-        Self { machines, random, stricken: BTreeMap::new(), story: Vec::new() }
+        Self {
+            machines,
+            random,
+            stricken: BTreeMap::new(),
+            story: Vec::new(),
+        }
     }
 
     /// Returns the faults that struck.
@@ -48,12 +58,15 @@ impl<'a> Nemesis<'a> {
             nodes.shuffle(self.random);
             // Mostly a majority is left, and now and then it is not.
             if self.random.random_range(0..4) < self.stricken.len() {
-                let node = nodes.into_iter().find(|node| self.stricken.contains_key(node));
+                let node = nodes
+                    .into_iter()
+                    .find(|node| self.stricken.contains_key(node));
                 self.mend(node.expect("one is stricken"));
             } else {
                 nodes.sort_by_key(|node| self.stricken.contains_key(node));
                 let fault = *faults.choose(self.random).unwrap();
-                self.story.push(format!("{:.1?}: {fault:?} {nodes:?}", started.elapsed()));
+                self.story
+                    .push(format!("{:.1?}: {fault:?} {nodes:?}", started.elapsed()));
                 self.strike(fault, &nodes);
             }
             sleep(Duration::from_millis(self.random.random_range(100..1200)));
@@ -73,7 +86,9 @@ impl<'a> Nemesis<'a> {
                 return self.administer(&format!("keyspace rekey {name}"));
             }
             (Fault::Move, _) => {
-                let name = ["copies", "fragments", "secret", "counter", "causal"].choose(self.random).unwrap();
+                let name = ["copies", "fragments", "secret", "counter", "causal"]
+                    .choose(self.random)
+                    .unwrap();
                 let hosts = &nodes[self.random.random_range(0..2)..];
                 let hosts: Vec<_> = hosts.iter().map(|node| format!("n{node}")).collect();
                 return self.administer(&format!("keyspace move {name} --on {}", hosts.join(",")));
@@ -87,11 +102,18 @@ impl<'a> Nemesis<'a> {
                 let (one, other) = nodes.split_at(self.random.random_range(1..=2));
                 let clients = self.random.random_bool(0.5).then_some(0);
                 let unheard: Vec<_> = other.iter().copied().chain(clients).collect();
-                one.iter().for_each(|&node| sites.drop_packets(node, &unheard, 100));
-                other.iter().for_each(|&node| sites.drop_packets(node, one, 100));
+                one.iter()
+                    .for_each(|&node| sites.drop_packets(node, &unheard, 100));
+                other
+                    .iter()
+                    .for_each(|&node| sites.drop_packets(node, one, 100));
             }
             (Fault::Loss, Some(sites)) => {
-                sites.drop_packets(node, &[&nodes[1..], &[0]].concat(), self.random.random_range(5..40));
+                sites.drop_packets(
+                    node,
+                    &[&nodes[1..], &[0]].concat(),
+                    self.random.random_range(5..40),
+                );
             }
             (_, None) => unreachable!("{fault:?} needs sites"),
         }

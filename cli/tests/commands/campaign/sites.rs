@@ -21,8 +21,14 @@ impl Sites {
 
     pub fn create(root: &Path) -> Self {
         let namespace = |process| fs::read_link(format!("/proc/{process}/ns/net")).ok();
-        assert_ne!(namespace("self"), namespace("1"), "not in a namespace of its own");
-        let sites = Self { root: root.to_owned() };
+        assert_ne!(
+            namespace("self"),
+            namespace("1"),
+            "not in a namespace of its own"
+        );
+        let sites = Self {
+            root: root.to_owned(),
+        };
         sites.shell(&format!(
             "mkdir -p /run/netns; mount -t tmpfs tmpfs /run/netns
              ip link set lo up; ip link add hub type bridge
@@ -48,7 +54,10 @@ impl Sites {
     }
 
     pub fn install(&self, node: usize, folder: &Path) {
-        self.shell(&format!("mv {} disk{node}/node; sync -f disk{node}", folder.display()));
+        self.shell(&format!(
+            "mv {} disk{node}/node; sync -f disk{node}",
+            folder.display()
+        ));
     }
 
     /// Drops this share of the packets that come to `node` from `hosts`.
@@ -78,7 +87,9 @@ impl Sites {
 
     /// The node's process must have ended.
     pub fn restore_power(&self, node: usize) {
-        self.shell(&format!("umount disk{node}; mount -o loop disk{node}.img disk{node}"));
+        self.shell(&format!(
+            "umount disk{node}; mount -o loop disk{node}.img disk{node}"
+        ));
     }
 
     pub fn fill_disk(&self, node: usize) {
@@ -92,7 +103,12 @@ impl Sites {
     }
 
     fn shell(&self, script: &str) {
-        Ran::of(Command::new("sh").args(["-ec", script]).current_dir(&self.root)).ok();
+        Ran::of(
+            Command::new("sh")
+                .args(["-ec", script])
+                .current_dir(&self.root),
+        )
+        .ok();
     }
 }
 
