@@ -115,3 +115,25 @@ fn a_failed_write_is_refused_and_the_node_recovers_by_itself() {
     assert_eq!(cluster.run(draw(&link)), Some(Ok(2)));
     assert!(cluster.status(NODE).report.findings.is_empty());
 }
+
+#[test]
+fn a_node_that_learns_of_its_rollback_stops_serving_data() {
+    let mut cluster = Cluster::builder(0).build();
+    let link = cluster.client().link;
+    let old = cluster.disk(NODE).fork();
+    cluster.run_for(Duration::from_secs(30));
+    // The empty request is garbage to a real server, which says so only if it is asked at all.
+    assert!(matches!(
+        cluster.run(draw(&link)),
+        Some(Err(Refusal::Invalid(_)))
+    ));
+    cluster.restore(NODE, &old);
+    cluster.run_for(Duration::from_secs(5));
+    for _ in 0..2 {
+        assert!(matches!(
+            cluster.run(draw(&link)),
+            Some(Err(Refusal::NotReady(_)))
+        ));
+        cluster.restart(NODE);
+    }
+}

@@ -18,12 +18,16 @@ use crate::protocol::{
     Call, Caller, Clock, Envelope, Output, Random, Refusal, Report, Server, Service, Severity,
     ShareFiles, Step, Storage, Table, Ticket,
 };
+use crate::voting;
 
 const NODE: Table = Table::new(Service::Node, 0);
 const CATALOG_KEY: &[u8] = b"catalog";
 const VERSION_KEY: &[u8] = b"version";
 /// The version of every table's keys and records.
 const TABLES_VERSION: u32 = 1;
+
+/// The services whose answers are worthless from a node that has forgotten earlier ones.
+const KEEPERS_OF_PROMISES: [Service; 3] = [Service::Quorum, Service::Counter, Service::Causal];
 
 /// A group this large is committed before it takes more requests.
 const GROUP_BYTES: usize = 16 << 20;
@@ -67,6 +71,8 @@ pub struct Core {
     closed: Option<Refusal>,
     /// Why the disk takes no writes, if it does not. Reads are served meanwhile.
     unwritable: Option<Refusal>,
+    /// Whether the node has been shown that its folder is an older copy.
+    is_rolled_back: bool,
     renewal: Option<Chain>,
 }
 
@@ -100,6 +106,7 @@ impl Core {
             group: Group::default(),
             closed: None,
             unwritable: None,
+            is_rolled_back: false,
             renewal: None,
         };
         core.check_version()?;
@@ -218,6 +225,10 @@ impl Core {
         if let Some(why) = self.closed.as_ref().or(self.group.failure.as_ref()) {
             return Err(Refusal::NotReady(why.to_string()));
         }
+        if self.is_rolled_back && KEEPERS_OF_PROMISES.contains(&request.service) {
+            let why = "has lost part of its data, and must be replaced";
+            return Err(Refusal::NotReady(why.into()));
+        }
         let call = Call {
             service: request.service,
             caller: Arc::clone(caller),
@@ -237,6 +248,9 @@ impl Core {
             |server, step| server.handle(step, &call, &request.body),
         );
         self.announce_catalog();
+        if voting::SERVICES.contains(&call.service) {
+            self.is_rolled_back |= voting::has_lost_state(&self.step.storage).unwrap_or(false);
+        }
         outcome
     }
 
@@ -354,6 +368,7 @@ impl Core {
         let stored = self.step.storage.load(NODE, CATALOG_KEY)?;
         self.announced = stored.unwrap_or_else(|| Arc::clone(&self.first_catalog));
         self.step.catalog = Arc::clone(&self.announced);
+        self.is_rolled_back = voting::has_lost_state(&self.step.storage)?;
         self.servers = (self.open_servers)(&mut self.step)?;
         self.announce_catalog();
         Ok(())
