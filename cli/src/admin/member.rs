@@ -71,6 +71,18 @@ enum Change {
         #[arg(value_name = "HOST:PORT")]
         address: String,
     },
+    /// Expel a member that blocks the vote, on the root authority's order
+    ///
+    /// Every other member must take part. Commits known only to the evicted member may be lost.
+    #[command(after_help = "Example:\n  quorate member evict n3 --authority cluster/authority")]
+    Evict {
+        /// Members that are all lost must be evicted together
+        #[arg(required = true, value_name = "NAME")]
+        names: Vec<String>,
+        /// The root authority's folder
+        #[arg(long, value_name = "DIR")]
+        authority: PathBuf,
+    },
 }
 
 impl Command {
@@ -143,6 +155,13 @@ impl Change {
                 admin.set_address(name, address)?;
                 format!(
                     "{name} is now reached at {address}. If need be, set `listen` in its node.toml and restart it."
+                )
+            }
+            Self::Evict { names, authority } => {
+                admin.evict_members(names, authority)?;
+                let name = names.join(", ");
+                format!(
+                    "Evicted {name}. `quorate status` says whether any keyspace needs attention."
                 )
             }
         })

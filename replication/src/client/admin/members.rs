@@ -5,16 +5,16 @@
 
 use std::path::Path;
 
-use quorate_engine::{Error, Result};
+use quorate_engine::{Error, ErrorKind, Result};
 
 use super::Admin;
 use crate::admin::check_can_still_vote;
-use crate::catalog::{Catalog, Change, Style};
-use crate::folder::{NODE_LIFETIME_DAYS, NodeFolder};
+use crate::catalog::{Catalog, Change, Eviction, Style};
+use crate::folder::{NODE_LIFETIME_DAYS, NodeFolder, read_authority};
 use crate::identity::{Authority, Credential, DAY, PublicKey, Terms};
 use crate::ids::{NodeId, Weight};
 use crate::net::block_on;
-use crate::secrecy;
+use crate::{secrecy, voting};
 
 /// How a member is replaced. By default the new node takes over the old one's address.
 #[derive(Clone, Debug, Default)]
@@ -99,6 +99,28 @@ impl Admin {
     pub fn set_address(&self, name: &str, address: &str) -> Result<()> {
         let (node, address) = (self.member(name)?, address.to_owned());
         self.commit(Change::SetAddress { node, address }).map(drop)
+    }
+
+    /// Expels members that block the vote, on the root authority's order. Every other member
+    /// must take part. Commits that only the evicted knew of may be lost.
+    pub fn evict_members(
+        &self,
+        names: &[impl AsRef<str>],
+        authority_folder: impl AsRef<Path>,
+    ) -> Result<()> {
+        let folder = authority_folder.as_ref();
+        let root = read_authority(folder)?;
+        if root.root().cluster() != self.link().catalog().cluster {
+            let message = format!("{} is the authority of another cluster", folder.display());
+            return Err(Error::new(ErrorKind::NotPermitted, message));
+        }
+        let catalog = self.catalog()?;
+        let nodes = catalog.members_named(names)?;
+        catalog.evict_by_order(&Eviction::new(&root, &nodes))?;
+        if self.dry_run {
+            return Ok(());
+        }
+        block_on(voting::evict(self.link(), &root, &nodes))
     }
 
     fn member(&self, name: &str) -> Result<NodeId> {
