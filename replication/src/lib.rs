@@ -32,6 +32,8 @@ pub mod policy;
 #[doc(hidden)]
 pub mod protocol;
 #[doc(hidden)]
+pub mod quorum;
+#[doc(hidden)]
 pub mod secrecy;
 #[doc(hidden)]
 pub mod voting;

@@ -12,7 +12,7 @@ use quorate_engine::{Error, ErrorKind, Result};
 use super::process::Process;
 use crate::catalog::KeyspaceEntry;
 use crate::protocol::{Page, Span, Swap, Writes};
-use crate::{causal, counter, voting};
+use crate::{causal, counter, quorum, voting};
 
 pub(super) type Pending<'a, T> = BoxFuture<'a, Result<T>>;
 
@@ -90,6 +90,9 @@ pub(super) fn open(process: &Process, entry: &KeyspaceEntry) -> Result<Arc<dyn B
     }
     if causal::is_ours(entry) {
         return Ok(Arc::new(causal::Handle::new(link, entry.id, keyring)));
+    }
+    if quorum::is_ours(entry) {
+        return Ok(Arc::new(quorum::Handle::new(link, entry.id, keyring)));
     }
     let message = format!("{} keyspaces are not available", entry.policy.consistency());
     Err(Error::new(ErrorKind::Unsupported, message))

@@ -9,6 +9,7 @@ mod iter;
 mod keyspace;
 mod limits;
 mod process;
+mod quorum;
 mod secrecy;
 mod transaction;
 mod voting;

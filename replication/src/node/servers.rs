@@ -5,6 +5,7 @@ use futures_util::future::BoxFuture;
 use crate::causal;
 use crate::counter::{self, CounterServer};
 use crate::protocol::{Link, Refusal, Server, Service, Step};
+use crate::quorum::{self, QuorumServer};
 use crate::secrecy::ShareServer;
 use crate::voting;
 
@@ -21,6 +22,7 @@ pub fn open_servers(step: &mut Step) -> Result<Servers, Refusal> {
         (&[Service::Secrecy], Box::new(ShareServer::open(step))),
         (&[Service::Counter], Box::new(CounterServer::open(step)?)),
         (&[Service::Causal], Box::new(causal::Server::open(step)?)),
+        (&[Service::Quorum], Box::new(QuorumServer::open(step)?)),
     ])
 }
 
@@ -29,5 +31,6 @@ pub fn chores(link: &Link) -> Vec<BoxFuture<'static, ()>> {
     vec![
         Box::pin(counter::chore(link.clone())),
         Box::pin(causal::finish_moves(link.clone())),
+        Box::pin(quorum::chore(link.clone())),
     ]
 }
