@@ -5,7 +5,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use quorate_replication::ids::NodeId;
 use quorate_replication::protocol::{Call, Link, Refusal, Server, Service, Step, Table};
-use quorate_simulator::{Cluster, Nemesis, first_failing_seed, seeds};
+use quorate_simulator::{Cluster, Content, Nemesis, Verdict, first_failing_seed, seeds};
 
 const NODE: NodeId = NodeId(1);
 const TABLE: Table = Table::new(Service::Node, 15);
@@ -136,4 +136,22 @@ fn a_node_that_learns_of_its_rollback_stops_serving_data() {
         ));
         cluster.restart(NODE);
     }
+}
+
+#[test]
+fn a_node_cannot_claim_that_a_request_never_reached_it() {
+    let mut cluster = dispensing(0, false);
+    let link = cluster.client().link;
+    cluster.intercept(|message| {
+        if let Content::Reply { answer, .. } = &mut message.content {
+            *answer = Err(Refusal::Unreachable("honestly".into()));
+        }
+        Verdict::Deliver
+    });
+    assert_eq!(cluster.run(draw(&link)), Some(Err(Refusal::Lost)));
+    cluster.crash(NODE);
+    assert!(matches!(
+        cluster.run(draw(&link)),
+        Some(Err(Refusal::Unreachable(_)))
+    ));
 }

@@ -195,6 +195,6 @@ fn phase_with(node: &Principal, expected: PublicKey) -> Phase {
 
 fn refuse(refused: impl IntoIterator<Item = (Responder, Refusal)>) {
     for (responder, why) in refused {
-        responder.respond(Err(why));
+        responder.refuse(why);
     }
 }

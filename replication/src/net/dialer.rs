@@ -128,7 +128,7 @@ impl Network for Dialer {
             Refusal::Unreachable("is not a member".into())
         };
         if let Some(responder) = responder {
-            responder.respond(Err(refusal));
+            responder.refuse(refusal);
         }
     }
 

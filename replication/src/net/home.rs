@@ -42,7 +42,7 @@ impl Home {
         if let Err(error) = self.door.try_send((caller, envelope, responder))
             && let (_, _, Some(responder)) = error.into_inner()
         {
-            responder.respond(Err(Refusal::Overloaded));
+            responder.refuse(Refusal::Overloaded);
         }
     }
 }

@@ -40,8 +40,17 @@ impl Responder {
         Self { node, mailbox }
     }
 
+    /// Passes on what the node said. It cannot claim that the request never reached it.
     pub fn respond(mut self, answer: Answer) {
-        self.deliver(answer);
+        self.deliver(match answer {
+            Err(Refusal::Unreachable(_)) => Err(Refusal::Lost),
+            answer => answer,
+        });
+    }
+
+    /// Reports that the request was never sent.
+    pub fn refuse(mut self, why: Refusal) {
+        self.deliver(Err(why));
     }
 
     /// Whether the round has ended, so that the answer would go unread.

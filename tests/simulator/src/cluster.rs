@@ -13,7 +13,7 @@ use quorate_replication::catalog::Catalog;
 use quorate_replication::identity::{Authority, Credential, Terms};
 use quorate_replication::ids::{KeyspaceId, NodeId, Time};
 use quorate_replication::node::{Core, NodeStatus};
-use quorate_replication::protocol::{Caller, Link, Random, Step};
+use quorate_replication::protocol::{Caller, Link, Random, Refusal, Step};
 use rand::RngExt;
 
 use crate::Host;
@@ -319,6 +319,9 @@ impl Cluster {
                 self.send_request(&sender, to, envelope, responder);
             }
             Event::Arrive(packet) => self.arrive(packet),
+            Event::Refuse(responder) => {
+                responder.refuse(Refusal::Unreachable("connection refused".into()))
+            }
             Event::Spawn(owner, task) if self.live.contains(&owner) => {
                 self.tasks.start(owner, task)
             }

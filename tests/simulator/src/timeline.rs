@@ -21,6 +21,7 @@ pub(crate) const START: Time = Time(1_893_456_000_000_000);
 pub(crate) enum Event {
     Send(Arc<Process>, NodeId, Envelope, Option<Responder>),
     Arrive(Packet),
+    Refuse(Responder),
     Spawn(ProcessId, BoxFuture<'static, ()>),
     Wake(Waker),
     Tick(NodeId, ProcessId),

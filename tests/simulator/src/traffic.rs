@@ -6,9 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use quorate_replication::ids::NodeId;
-use quorate_replication::protocol::{
-    Answer, Caller, Envelope, Output, Refusal, Responder, TICK, Ticket,
-};
+use quorate_replication::protocol::{Answer, Caller, Envelope, Output, Responder, TICK, Ticket};
 use rand::RngExt;
 
 use crate::timeline::{Event, Process};
@@ -113,19 +111,17 @@ impl Cluster {
             ticket: Ticket::NONE,
             caller: sender.caller.lock().clone(),
         };
-        if let Some(responder) = responder {
-            request.ticket = self.await_answer(sender, &request, responder);
-        }
-        if refused {
-            let refusal = Refusal::Unreachable("connection refused".into());
-            if let Some(mut reply) = self.reply_to(request.ticket, Err(refusal)) {
-                reply.message.from = reply.message.to;
-                self.timeline.schedule(LOCAL_LATENCY, Event::Arrive(reply));
+        match (responder, refused) {
+            (Some(responder), true) => {
+                self.timeline
+                    .schedule(LOCAL_LATENCY, Event::Refuse(responder));
+                return;
             }
-            return;
-        }
-        if request.ticket == Ticket::NONE {
-            self.maybe_duplicate(&request);
+            (None, true) => return,
+            (Some(responder), false) => {
+                request.ticket = self.await_answer(sender, &request, responder)
+            }
+            (None, false) => self.maybe_duplicate(&request),
         }
         self.transmit(request);
     }
