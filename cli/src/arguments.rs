@@ -3,7 +3,7 @@
 use clap::{Parser, Subcommand};
 
 use crate::options::Options;
-use crate::{admin, data, demo, import, serve, upkeep};
+use crate::{admin, data, demo, import, recover, serve, upkeep};
 
 const AFTER_HELP: &str = "\
 Examples:
@@ -52,6 +52,7 @@ pub enum Command {
     /// Give back the space of overwritten, deleted and expired values
     #[command(after_help = "Example:\n  quorate compact --db data")]
     Compact,
+    Recover(recover::Recover),
     Serve(serve::Serve),
     #[command(flatten)]
     Admin(admin::Command),

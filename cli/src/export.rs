@@ -19,7 +19,7 @@ pub fn run(options: &Options) -> Outcome {
     output.flush().map_err(Failure::output)
 }
 
-fn write_line(output: &mut impl Write, key: &[u8], value: &[u8]) -> io::Result<()> {
+pub fn write_line(output: &mut impl Write, key: &[u8], value: &[u8]) -> io::Result<()> {
     output.write_all(b"{")?;
     write_field(output, "key", key)?;
     output.write_all(b",")?;

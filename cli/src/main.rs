@@ -11,6 +11,7 @@ mod import;
 mod options;
 mod output;
 mod records;
+mod recover;
 mod serve;
 mod target;
 mod upkeep;
@@ -54,6 +55,7 @@ fn run(Arguments { command, options }: Arguments) -> Outcome {
         Command::Check(check) => check.run(&options),
         Command::Backup(backup) => backup.run(&options),
         Command::Compact => upkeep::compact(&options),
+        Command::Recover(recover) => recover.run(&options),
         Command::Serve(serve) => serve.run(),
         Command::Admin(command) => command.run(&options),
         Command::Completions { shell } => print_completions(shell),

@@ -40,6 +40,7 @@ pub mod voting;
 
 mod client;
 mod host;
+mod recovery;
 
 pub use admin::{Concern, Health, KeyspaceStatus, MemberStatus, Status};
 pub use causal::{Equivocation, Rebuild};
@@ -49,5 +50,6 @@ pub use folder::{CertificateRequest, ClusterConfig, Issuer};
 pub use host::{Node, NodeConfig};
 pub use identity::{Grant, Right};
 pub use policy::{CheckedPolicy, Consistency, Layout, Policy, Spread};
+pub use recovery::{Recovered, recover};
 pub use secrecy::{RekeyProgress, Rekeyed};
 pub use voting::{AbortReason, ReadMode, SubmissionId, TransactionStatus};

@@ -1,7 +1,9 @@
 //! `quorate keyspace`: a cluster's keyspaces and their policies.
 
+use std::time::{Duration, Instant};
+
 use clap::{Args, Subcommand};
-use indicatif::HumanBytes;
+use indicatif::{HumanBytes, ProgressBar};
 use quorate::{Consistency, KeyspaceStatus, Layout, Policy, Spread, Status};
 
 use super::status::{check_answered, keyspace_table, margin, placement, to_json, wait};
@@ -40,6 +42,13 @@ pub enum Command {
         /// Check it, and change nothing
         #[arg(long)]
         dry_run: bool,
+    },
+    /// Give a secret keyspace a new key and re-encrypt its values, beside live traffic
+    ///
+    /// If it is interrupted, or nodes were away, run it again to finish.
+    #[command(after_help = "Example:\n  quorate keyspace rekey vault")]
+    Rekey {
+        name: String,
     },
     /// Delete a keyspace and all its data
     Drop {
@@ -157,6 +166,20 @@ impl Command {
                 })?;
                 let nodes = find(&status, &name).map_or("no node".into(), placement);
                 print(format!("Keyspace {name} is on {nodes}."))
+            }
+            Self::Rekey { name } => {
+                let line = ProgressBar::new_spinner();
+                line.enable_steady_tick(Duration::from_millis(100));
+                let mut noted = None::<Instant>;
+                let rekeyed = client.rekey(&name, |progress| {
+                    line.set_message(progress.to_string());
+                    if line.is_hidden() && noted.is_none_or(|at| at.elapsed().as_secs() >= 2) {
+                        note(progress);
+                        noted = Some(Instant::now());
+                    }
+                });
+                line.finish_and_clear();
+                print(rekeyed?)
             }
             Self::Drop { name, dry_run } => {
                 admin.dry_run(dry_run).drop_keyspace(&name)?;

@@ -4,8 +4,9 @@ use quorate_engine::Result;
 
 use super::Client;
 use crate::net::block_on;
+use crate::policy::Consistency;
 use crate::secrecy::{RekeyProgress, Rekeyed, rekey};
-use crate::{causal, counter};
+use crate::{causal, counter, quorum, voting};
 
 impl Client {
     /// Gives a secret keyspace a new key, and re-encrypts its values while it stays in use.
@@ -30,10 +31,24 @@ impl Client {
     ) -> Result<Rekeyed> {
         let keyspace = self.keyspace_async(keyspace).await?;
         let (link, keyring, id) = (&self.link, &self.process.keyring, keyspace.entry.id);
-        if let Ok(values) = keyspace.handle::<causal::Handle>("re-keying", "secret keyspaces") {
-            return rekey(link, keyring, id, values, on_progress).await;
+        let (call, offered_by) = ("re-keying", "secret keyspaces");
+        match keyspace.entry.policy.consistency() {
+            Consistency::Quorum if keyspace.entry.policy.counter() => {
+                let values: &counter::Handle = keyspace.handle(call, offered_by)?;
+                rekey(link, keyring, id, values, on_progress).await
+            }
+            Consistency::Quorum => {
+                let values: &quorum::Handle = keyspace.handle(call, offered_by)?;
+                rekey(link, keyring, id, values, on_progress).await
+            }
+            Consistency::Voting => {
+                let values: &voting::Handle = keyspace.handle(call, offered_by)?;
+                rekey(link, keyring, id, values, on_progress).await
+            }
+            Consistency::Monotonic | Consistency::Causal => {
+                let values: &causal::Handle = keyspace.handle(call, offered_by)?;
+                rekey(link, keyring, id, values, on_progress).await
+            }
         }
-        let values = keyspace.handle::<counter::Handle>("re-keying", "secret keyspaces")?;
-        rekey(link, keyring, id, values, on_progress).await
     }
 }

@@ -334,13 +334,7 @@ impl Core {
     fn check_version(&mut self) -> Result<()> {
         match self.step.storage.load::<u32>(NODE, VERSION_KEY)? {
             Some(TABLES_VERSION) => Ok(()),
-            Some(version) => Err(Error::new(
-                ErrorKind::Unsupported,
-                format!(
-                    "the node's data has format version {version}, and this release reads version \
-                     {TABLES_VERSION}; use a newer release"
-                ),
-            )),
+            Some(version) => Err(unknown_version(version)),
             None => self.write_version(),
         }
     }
@@ -373,6 +367,22 @@ impl Core {
         self.announce_catalog();
         Ok(())
     }
+}
+
+/// The catalog in a node's database, if it has moved on from its first.
+pub fn stored_catalog(storage: &Storage) -> Result<Option<Arc<Catalog>>> {
+    match storage.load::<u32>(NODE, VERSION_KEY)? {
+        Some(TABLES_VERSION) | None => storage.load(NODE, CATALOG_KEY),
+        Some(version) => Err(unknown_version(version)),
+    }
+}
+
+fn unknown_version(version: u32) -> Error {
+    let message = format!(
+        "the node's data has format version {version}, and this release reads version \
+         {TABLES_VERSION}; use a newer release"
+    );
+    Error::new(ErrorKind::Unsupported, message)
 }
 
 /// Runs one step, and dooms the group if storage failed it halfway.

@@ -4,6 +4,6 @@ mod core;
 mod servers;
 mod status;
 
-pub use self::core::{Core, Durable, Setup};
+pub use self::core::{Core, Durable, Setup, stored_catalog};
 pub use servers::{OpenServers, Servers, chores, open_servers};
 pub use status::{NodeRequest, NodeStatus};

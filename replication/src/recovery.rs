@@ -1,0 +1,149 @@
+//! The way back from a disaster: a keyspace's values from the folders of stopped nodes.
+//!
+//! There is no quorum here, so a value may be older than the last one that was acknowledged, and
+//! the folders are trusted not to have been tampered with.
+
+use std::collections::BTreeSet;
+use std::path::Path;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use quorate_engine::{Config, Db, Error, Result};
+
+use crate::catalog::{Catalog, KeyspaceEntry};
+use crate::folder::{DiskShares, NodeFolder};
+use crate::ids::NodeId;
+use crate::node::stored_catalog;
+use crate::policy::Consistency;
+use crate::protocol::{ShareFiles, Storage};
+use crate::secrecy::{Cipher, cipher_from_files};
+use crate::{causal, counter, quorum, voting};
+
+/// What [`recover`] found.
+#[derive(Clone, Copy, Debug, Default)]
+#[non_exhaustive]
+pub struct Recovered {
+    /// How many values it gave.
+    pub values: u64,
+    /// How many keys the folders know of, but cannot rebuild or decrypt.
+    pub lost: u64,
+    /// Whether the folders meet every write quorum, so that no acknowledged write is unknown.
+    pub is_quorum: bool,
+}
+
+struct Disk {
+    folder: NodeFolder,
+    storage: Storage,
+    shares: DiskShares,
+    catalog: Arc<Catalog>,
+    _database: Db,
+}
+
+/// Reads a keyspace from the folders of stopped nodes, with no cluster and no credential, and gives
+/// `visit` each key and value in order. A counter's value is its total in decimal digits.
+///
+/// A secret keyspace needs as many folders as its threshold, and a coded one as many as hold the
+/// pieces of a value. With fewer than a read quorum, recent writes and deletes may be missing.
+pub fn recover(
+    folders: &[impl AsRef<Path>],
+    keyspace: &str,
+    mut visit: impl FnMut(&[u8], &[u8]) -> Result<()>,
+) -> Result<Recovered> {
+    let disks = open_all(folders)?;
+    let (entry, cipher) = unlock(&disks, keyspace)?;
+    let held = disks.iter().filter(|disk| entry.involves(disk.folder.id()));
+    let storages: Vec<(NodeId, &Storage)> =
+        held.map(|disk| (disk.folder.id(), &disk.storage)).collect();
+    let present = storages
+        .iter()
+        .filter(|(node, _)| entry.nodes.contains(node))
+        .count();
+    if storages.is_empty() {
+        return Err(Error::invalid(format!(
+            "none of these nodes holds keyspace {keyspace}"
+        )));
+    }
+    let mut recovered = Recovered::default();
+    let mut found = |key: Bytes, value: Result<Bytes>| {
+        *(if value.is_ok() {
+            &mut recovered.values
+        } else {
+            &mut recovered.lost
+        }) += 1;
+        value.map_or(Ok(()), |value| visit(&key, &value))
+    };
+    let mut sealed =
+        |key: Bytes, epoch, sealed| found(key.clone(), cipher.open(&key, epoch, sealed));
+    let unbuilt = match entry.policy.consistency() {
+        Consistency::Quorum if entry.policy.counter() => {
+            let root = &disks[0].folder.credential().root;
+            counter::salvage((&entry, root, &cipher), &storages, &mut |key, total| {
+                found(key, total.map(|total| total.to_string().into()))
+            })?;
+            0
+        }
+        Consistency::Quorum => quorum::salvage(&entry, &storages, &mut sealed)?,
+        Consistency::Voting => voting::salvage(&entry, &storages, &mut sealed)?,
+        Consistency::Monotonic | Consistency::Causal => {
+            causal::salvage(&entry, &storages, &mut sealed)?
+        }
+    };
+    recovered.lost += unbuilt;
+    recovered.is_quorum = present + entry.policy.write() > entry.nodes.len();
+    Ok(recovered)
+}
+
+/// The disks, with the newest catalog first.
+fn open_all(folders: &[impl AsRef<Path>]) -> Result<Vec<Disk>> {
+    let (mut disks, mut seen) = (Vec::<Disk>::new(), BTreeSet::new());
+    for path in folders {
+        let folder = NodeFolder::open(path)?;
+        let first = folder.first_catalog();
+        if disks
+            .first()
+            .is_some_and(|other| other.catalog.cluster != first.cluster)
+        {
+            let path = folder.path().display();
+            return Err(Error::invalid(format!(
+                "{path} is of another cluster than the first folder"
+            )));
+        }
+        if !seen.insert(folder.id()) {
+            let name = folder.name();
+            return Err(Error::invalid(format!(
+                "two of the folders are those of {name}"
+            )));
+        }
+        let config = Config::new().path(folder.data_path()).wide_keys();
+        let database = config.read_only(true).open()?;
+        let storage = Storage::new((*database).clone());
+        disks.push(Disk {
+            catalog: stored_catalog(&storage)?.unwrap_or(first),
+            shares: folder.share_files()?,
+            folder,
+            storage,
+            _database: database,
+        });
+    }
+    disks.sort_by_key(|disk| std::cmp::Reverse(disk.catalog.epoch));
+    Ok(disks)
+}
+
+/// The keyspace under the newest catalog whose key the folders can rebuild.
+fn unlock(disks: &[Disk], keyspace: &str) -> Result<(Arc<KeyspaceEntry>, Cipher)> {
+    let shares = disks
+        .iter()
+        .map(|disk| (disk.folder.id(), &disk.shares as &dyn ShareFiles));
+    let shares: Vec<_> = shares.collect();
+    let mut attempts = disks.iter().map(|disk| {
+        let entry = disk.catalog.keyspace_named(keyspace)?;
+        Ok((
+            entry.clone(),
+            cipher_from_files(&disk.catalog, entry, &shares)?,
+        ))
+    });
+    let newest = attempts
+        .next()
+        .ok_or_else(|| Error::invalid("name at least one node's folder"))?;
+    newest.or_else(|error| attempts.flatten().next().ok_or(error))
+}
