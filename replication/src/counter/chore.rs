@@ -13,7 +13,7 @@ use super::Handle;
 use super::quorums::{members, reached};
 use super::record::nodes_fold;
 use super::request::{Page, Position, Probed, Request, Rows, Summary};
-use crate::catalog::KeyspaceEntry;
+use crate::catalog::{Catalog, KeyspaceEntry, Standing};
 use crate::ids::{Epoch, KeyspaceId, NodeId};
 use crate::policy::CheckedPolicy;
 use crate::protocol::{Link, Service, Span};
@@ -83,6 +83,15 @@ pub async fn chore(link: Link) {
     }
 }
 
+/// Whether a node can never answer again: it has left, or its successor has its address.
+fn is_lost(catalog: &Catalog, node: NodeId) -> bool {
+    catalog.members.get(&node).is_none_or(|member| {
+        let mut others = catalog.members.iter().filter(|(other, _)| **other != node);
+        member.standing == Standing::Leaving
+            && others.any(|(_, other)| other.address == member.address)
+    })
+}
+
 struct Turn<'a> {
     handle: Handle,
     entry: &'a KeyspaceEntry,
@@ -125,14 +134,14 @@ impl Turn<'_> {
     }
 
     /// A read quorum of the old nodes, each asked after it knew of the move, has every addition
-    /// that was acknowledged without the new ones. What only former members had is gone for good.
+    /// that was acknowledged without the new ones. What only lost nodes had is gone for good.
     fn has_caught_up(&self, pulled: BTreeSet<NodeId>) -> bool {
         let catalog = self.handle.link.catalog();
         let old = || {
             self.entry
                 .nodes
                 .iter()
-                .filter(|node| catalog.members.contains_key(node))
+                .filter(|&&node| !is_lost(&catalog, node))
         };
         let heard = old().filter(|&node| *node == self.home || pulled.contains(node));
         heard.count() >= self.entry.policy.read().min(old().count())
@@ -191,7 +200,10 @@ impl Turn<'_> {
                         counters,
                         source: Some(peer),
                     };
-                    self.handle.ask::<()>(self.home, &request).await?;
+                    if !self.handle.ask::<bool>(self.home, &request).await? {
+                        // Not until the re-key has replaced them can the peer count as pulled.
+                        return Ok(false);
+                    }
                 }
                 reached = last.or(reached);
             }

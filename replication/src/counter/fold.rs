@@ -64,7 +64,7 @@ pub(super) async fn offer(
             counters,
             source: None,
         };
-        let mut round = operation.round::<()>(Service::Counter);
+        let mut round = operation.round::<bool>(Service::Counter);
         round.ask_all(members(&operation.catalog(), &entry), &request);
         let mut taken = Vec::new();
         while !reached(&entry, CheckedPolicy::write, |node| taken.contains(node)) {
@@ -73,7 +73,7 @@ pub(super) async fn offer(
                 None => round.next_answer().await,
             };
             match answer {
-                Some((node, Ok(()))) => taken.push(node),
+                Some((node, Ok(_))) => taken.push(node),
                 Some(_) => {}
                 None => return Ok(false),
             }

@@ -235,6 +235,7 @@ impl Reencrypt for Handle {
 
     async fn oldest_key_epoch(&self, node: NodeId) -> Result<Option<KeyEpoch>> {
         let (keyspace, mut rows, mut oldest) = (self.keyspace, Rows::of(Span::ALL), None);
+        self.ask::<()>(node, &Request::Fence { keyspace }).await?;
         loop {
             let request = Request::Summarize {
                 keyspace,

@@ -10,7 +10,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use super::Generation;
-use crate::ids::Epoch;
+use crate::ids::{Epoch, KeyEpoch};
 
 /// How long a generation that is in use stays current.
 pub(super) const PERIOD: Duration = Duration::from_secs(2);
@@ -22,6 +22,8 @@ pub(super) struct Stored {
     pub closed: Generation,
     /// Later than every lane's generation.
     pub unused: Generation,
+    /// The node takes no record under an older key, not even from a peer.
+    pub oldest_key: KeyEpoch,
     pub lanes: u64,
     pub bytes: u64,
 }

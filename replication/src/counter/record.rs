@@ -114,7 +114,22 @@ impl Record {
         (self.kind, self.epoch, &self.sealed) > (other.kind, other.epoch, &other.sealed)
     }
 
+    /// A lane that makes no sense counts as nothing. Nodes cannot check what a writer has sealed,
+    /// and one writer must not be able to spoil a counter for good.
     pub fn sum(&self, key: &[u8], cipher: &Cipher) -> Result<i128> {
+        match self.open(key, cipher) {
+            Err(error) if error.kind() == ErrorKind::Damaged && self.slot() != Slot::Fold => {
+                tracing::warn!(
+                    "left out an addition to \"{}\" that does not decrypt",
+                    key.escape_ascii()
+                );
+                Ok(0)
+            }
+            sum => sum,
+        }
+    }
+
+    fn open(&self, key: &[u8], cipher: &Cipher) -> Result<i128> {
         let sum = cipher.open(key, self.epoch, self.sealed.clone())?;
         let damaged = |_| Error::new(ErrorKind::Damaged, "a counter's record holds no number");
         sum[..].try_into().map(i128::from_le_bytes).map_err(damaged)

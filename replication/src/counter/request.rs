@@ -35,7 +35,10 @@ pub enum Request {
     },
     /// Answered by the [`Summary`] of the page that a read would give.
     Summarize { keyspace: KeyspaceId, rows: Rows },
-    /// Hands over records, which a node may have pulled from `source`. Answered by `()`.
+    /// Makes the node take no more records under retired keys. Answered by `()`.
+    Fence { keyspace: KeyspaceId },
+    /// Hands over records, which a node may have pulled from `source`. Answered by a `bool`:
+    /// false if a fence kept one out.
     Merge {
         keyspace: KeyspaceId,
         counters: Counters,

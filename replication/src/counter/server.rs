@@ -108,7 +108,7 @@ impl CounterServer {
         call: &Call,
         (keyspace, source): (KeyspaceId, Option<NodeId>),
         counters: &Counters,
-    ) -> Result<(), Refusal> {
+    ) -> Result<bool, Refusal> {
         let (entry, ledger) = self.admit(step, call, keyspace, &[Right::Read, Right::Store])?;
         let records = || {
             counters
@@ -122,7 +122,7 @@ impl CounterServer {
             }
             records().try_for_each(|(key, record)| check_new(step, &entry, key, record))?;
         }
-        let mut forged = false;
+        let (mut forged, mut took_all) = (false, true);
         for (key, record) in records() {
             if check_key(key).is_err()
                 || record.is_obsolete(&entry)
@@ -132,6 +132,11 @@ impl CounterServer {
             }
             if call.node.is_some() && !record.is_genuine(&entry, key, &step.credential.root) {
                 forged = true;
+                continue;
+            }
+            // It could supersede re-encrypted records, just before its key is forgotten.
+            if record.epoch < ledger.stored.oldest_key {
+                took_all = false;
                 continue;
             }
             store::merge(
@@ -150,7 +155,7 @@ impl CounterServer {
         };
         self.forgers
             .extend(source.filter(|_| forged).map(|node| (keyspace, node)));
-        Ok(())
+        Ok(took_all)
     }
 }
 
@@ -196,7 +201,12 @@ impl Server for CounterServer {
                 counters,
                 source,
             } => {
-                self.merge(step, call, (keyspace, source), &counters)?;
+                let took_all = self.merge(step, call, (keyspace, source), &counters)?;
+                step.reply(call.ticket, &took_all);
+            }
+            Request::Fence { keyspace } => {
+                let (entry, ledger) = self.admit(step, call, keyspace, &[Right::Admin])?;
+                ledger.stored.oldest_key = entry.keys.epoch();
                 step.reply(call.ticket, &());
             }
         }
