@@ -208,8 +208,8 @@ fn a_proposal_applies_once_and_the_catalog_tells_its_fate() {
         to: N2,
         weight: Weight(1),
     };
-    let [first, twin] =
-        [1, 2].map(|nonce| Proposal::new(world.catalog.epoch, change.clone(), nonce, &world.admin));
+    let [first, twin] = [1, 2]
+        .map(|nonce| Proposal::new(&world.catalog, change.clone(), nonce, &world.admin).unwrap());
     assert_eq!(world.catalog.outcome(&first), Outcome::Pending);
     let next = world.catalog.commit(&first, world.root.root()).unwrap();
     assert_eq!(

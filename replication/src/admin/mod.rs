@@ -10,7 +10,7 @@ mod survey;
 
 pub use margin::{check_can_still_vote, spare_nodes};
 pub use metrics::metrics;
-pub use propose::propose;
+pub use propose::{propose, propose_if};
 pub use renewal::deliver_certificate;
 pub use status::{Concern, Health, KeyspaceStatus, MemberStatus, Status};
 pub use survey::Survey;

@@ -21,6 +21,15 @@ const PATIENCE: Duration = Duration::from_millis(750);
 ///
 /// A node's report also succeeds if it no longer applies.
 pub async fn propose(link: &Link, change: Change) -> Result<Arc<Catalog>> {
+    propose_if(link, change, |_| Ok(())).await
+}
+
+/// Like [`propose`], but only on top of a catalog that passes `condition`.
+pub async fn propose_if(
+    link: &Link,
+    change: Change,
+    condition: impl Fn(&Catalog) -> Result<()>,
+) -> Result<Arc<Catalog>> {
     let operation = link.cluster_operation();
     let author = link.credential();
     author.principal.check_time(link.clock().now)?;
@@ -42,8 +51,9 @@ pub async fn propose(link: &Link, change: Change) -> Result<Arc<Catalog>> {
             }
             continue;
         }
+        condition(&base)?;
         let nonce = link.random(|random| random.random());
-        let proposal = Proposal::new(base.epoch, change.clone(), nonce, &author);
+        let proposal = Proposal::new(&base, change.clone(), nonce, &author)?;
         match see_through(&operation, &proposal).await? {
             Outcome::Committed => return Ok(link.catalog()),
             Outcome::Forgotten => {

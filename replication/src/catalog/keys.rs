@@ -60,6 +60,8 @@ pub struct Keys {
     proposed: Option<Dealing>,
     retired: Vec<RetiredKey>,
     epochs_used: u32,
+    holders: BTreeSet<NodeId>,
+    /// The seats of the holders, and of all that have been holders of the current key.
     seats: BTreeMap<NodeId, Seat>,
     due: Option<String>,
 }
@@ -92,13 +94,26 @@ impl Keys {
         epoch == self.epoch()
     }
 
+    /// Whether what was sealed under `epoch` can still be opened.
+    pub fn knows(&self, epoch: KeyEpoch) -> bool {
+        self.accepts(epoch) || self.retired.iter().any(|key| key.epoch == epoch)
+    }
+
     pub fn seat_of(&self, node: NodeId) -> Option<Seat> {
-        self.seats.get(&node).copied()
+        self.seats
+            .get(&node)
+            .copied()
+            .filter(|_| self.holders.contains(&node))
+    }
+
+    /// Every node that may have been given a share of the current key, with its seat.
+    pub fn grants(&self) -> impl Iterator<Item = (NodeId, Seat)> + '_ {
+        self.seats.iter().map(|(&node, &seat)| (node, seat))
     }
 
     /// The nodes that are to hold shares.
     pub fn holders(&self) -> impl Iterator<Item = NodeId> + '_ {
-        self.seats.keys().copied()
+        self.holders.iter().copied()
     }
 
     /// Why the keyspace should be re-keyed, if it should.
@@ -111,23 +126,23 @@ impl Keys {
         self.proposed.is_some() || !self.retired.is_empty()
     }
 
-    /// Makes exactly `nodes` the holders. Those that had a seat keep it; the others take the
-    /// lowest free ones, so that as few distinct shares as possible ever reach a disk.
+    /// Makes exactly `nodes` the holders. One that ever had a seat of the current key has the
+    /// same again. A seat goes to a second node only once all have been used.
     ///
     /// A key that is being dealt is abandoned: its dealer counted shares on the earlier nodes.
     pub fn seat(&mut self, nodes: impl IntoIterator<Item = NodeId>) {
         self.proposed = None;
-        let nodes: BTreeSet<NodeId> = nodes.into_iter().collect();
-        self.seats.retain(|node, _| nodes.contains(node));
-        let taken: BTreeSet<Seat> = self.seats.values().copied().collect();
-        let free = (0..SEATS as u8)
-            .map(Seat)
-            .filter(|seat| !taken.contains(seat));
-        let unseated: Vec<NodeId> = nodes
-            .into_iter()
-            .filter(|node| !self.seats.contains_key(node))
-            .collect();
-        self.seats.extend(unseated.into_iter().zip(free));
+        self.holders = nodes.into_iter().collect();
+        for &node in &self.holders {
+            if !self.seats.contains_key(&node) {
+                let users = |seat: &Seat| {
+                    let users = self.seats.iter().filter(|(_, used)| *used == seat);
+                    users.map(|(user, _)| self.holders.contains(user)).max()
+                };
+                let least_used = (0..SEATS as u8).map(Seat).min_by_key(users);
+                self.seats.extend(least_used.map(|seat| (node, seat)));
+            }
+        }
     }
 
     /// Records that the key or a share may be in the wrong hands. So may a share of a key that
@@ -135,7 +150,7 @@ impl Keys {
     pub fn mark_due(&mut self, reason: String) {
         self.proposed = None;
         if self.current.is_some() {
-            self.due = Some(reason);
+            self.due.get_or_insert(reason);
         }
     }
 
@@ -152,6 +167,7 @@ impl Keys {
                 self.retired = self.still_needed(retired)?;
                 self.current = self.proposed.take();
                 self.due = None;
+                self.seats.retain(|node, _| self.holders.contains(node));
             }
             KeyChange::Forget { before } => self.retired.retain(|key| key.epoch >= *before),
             KeyChange::Propose(_) | KeyChange::Activate { .. } => {

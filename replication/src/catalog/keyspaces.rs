@@ -10,7 +10,7 @@ use std::sync::Arc;
 use quorate_engine::{Error, ErrorKind, Result};
 use serde::{Deserialize, Serialize};
 
-use super::{Catalog, Keys, Standing};
+use super::{Catalog, Endorsement, Keys, Standing};
 use crate::identity::check_name;
 use crate::ids::{Epoch, KeyspaceId, NodeId};
 use crate::policy::{CheckedPolicy, Consistency, Policy};
@@ -31,6 +31,7 @@ pub struct KeyspaceEntry {
     pub pinned: bool,
     pub moving_to: Option<Move>,
     pub keys: Keys,
+    pub endorsement: Option<Endorsement>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -140,6 +141,7 @@ impl Catalog {
             pinned: policy.node_names().is_some(),
             moving_to: None,
             keys: Keys::default(),
+            endorsement: None,
         };
         if entry.pinned && entry.is_voting() {
             return Err(on_every_member(name));

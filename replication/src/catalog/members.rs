@@ -319,6 +319,8 @@ impl Catalog {
                 .keyspaces_where(|entry| !entry.is_voting() && entry.involves(node))
                 .is_empty()
             {
+                // It may have been dealt a new key since it began to leave.
+                self.mark_shares_exposed(node, &format!("{} has left", self.name_of(node)));
                 self.retire(node);
             }
         }
@@ -361,7 +363,7 @@ impl Catalog {
     /// The disk of a member that has gone still holds its shares.
     fn mark_shares_exposed(&mut self, node: NodeId, reason: &str) {
         for entry in self.keyspaces.values_mut() {
-            if entry.is_secret() && entry.involves(node) {
+            if entry.keys.grants().any(|(holder, _)| holder == node) {
                 Arc::make_mut(entry).keys.mark_due(reason.to_owned());
             }
         }

@@ -5,6 +5,7 @@
 //! catalog in its credential file, and later ones only by a [`Proof`].
 
 mod change;
+mod charter;
 mod eviction;
 mod keys;
 mod keyspaces;
@@ -19,6 +20,7 @@ use quorate_engine::{Error, ErrorKind, Result};
 use serde::{Deserialize, Serialize};
 
 pub use change::Change;
+pub use charter::Endorsement;
 pub use eviction::Eviction;
 pub use keys::*;
 pub use keyspaces::{DEFAULT_KEYSPACE, KeyspaceEntry, MAX_KEYSPACES, Move};

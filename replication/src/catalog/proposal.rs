@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 use super::{Catalog, Change};
 use crate::codec::encode;
 use crate::identity::{Chain, Credential, Principal, Root, Signature};
-use crate::ids::{Digest, Epoch};
+use crate::ids::{Digest, Epoch, KeyspaceId};
 
 const DOMAIN: &str = "catalog proposal";
 /// For how many epochs a catalog remembers the proposal behind each.
@@ -23,6 +23,8 @@ pub struct Proposal {
     pub change: Change,
     /// Tells apart two calls that ask for the same thing.
     nonce: u64,
+    /// For the charters that the change alters.
+    charters: Vec<(KeyspaceId, Signature)>,
     pub chain: Chain,
     signature: Signature,
 }
@@ -39,20 +41,42 @@ pub enum Outcome {
 }
 
 impl Proposal {
-    pub fn new(base: Epoch, change: Change, nonce: u64, author: &Credential) -> Self {
+    /// Fails if the change does not apply to `base`.
+    pub fn new(base: &Catalog, change: Change, nonce: u64, author: &Credential) -> Result<Self> {
+        let next = base.apply(&change, &author.principal)?;
+        let charters = base.sign_charters(&next, author)?;
+        Ok(Self::unchecked(base.epoch, change, charters, nonce, author))
+    }
+
+    /// One that may well abort.
+    pub fn unchecked(
+        base: Epoch,
+        change: Change,
+        charters: Vec<(KeyspaceId, Signature)>,
+        nonce: u64,
+        author: &Credential,
+    ) -> Self {
         let chain = author.chain.clone();
-        let signature = author.sign(DOMAIN, &identify(base, &change, nonce, &chain).0);
+        let id = identify(&(base, &change, nonce, &charters, &chain));
+        let signature = author.sign(DOMAIN, &id.0);
         Self {
             base,
             change,
             nonce,
+            charters,
             chain,
             signature,
         }
     }
 
     pub fn id(&self) -> Digest {
-        identify(self.base, &self.change, self.nonce, &self.chain)
+        identify(&(
+            self.base,
+            &self.change,
+            self.nonce,
+            &self.charters,
+            &self.chain,
+        ))
     }
 
     /// Its author, if the certificates and the signature are sound.
@@ -66,8 +90,8 @@ impl Proposal {
     }
 }
 
-fn identify(base: Epoch, change: &Change, nonce: u64, chain: &Chain) -> Digest {
-    Digest::of_parts(DOMAIN, &[&encode(&(base, change, nonce, chain))])
+fn identify(contents: &impl Serialize) -> Digest {
+    Digest::of_parts(DOMAIN, &[&encode(contents)])
 }
 
 impl Catalog {
@@ -81,6 +105,7 @@ impl Catalog {
             ));
         }
         let mut next = self.apply(&proposal.change, &author)?;
+        next.attach(&proposal.chain, &proposal.charters, root)?;
         next.recent.insert(next.epoch, proposal.id());
         if next.recent.len() > REMEMBERED_EPOCHS {
             next.recent.pop_first();

@@ -1,5 +1,7 @@
 //! What travels between a caller and a node.
 
+use std::fmt;
+
 use bytes::Bytes;
 use quorate_engine::{Error, ErrorKind};
 use serde::{Deserialize, Serialize};
@@ -21,7 +23,7 @@ pub enum Service {
 }
 
 /// A request, with how much of the catalog its sender knew.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, PartialEq, Eq)]
 pub struct Envelope {
     pub service: Service,
     /// The epoch of the sender's catalog.
@@ -30,6 +32,23 @@ pub struct Envelope {
     /// A node that lags only on other keyspaces can therefore still serve the request.
     pub keyspace_epoch: Epoch,
     pub body: Bytes,
+}
+
+/// Leaves out the body, which may be a share.
+impl fmt::Debug for Envelope {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self {
+            service,
+            epoch,
+            body,
+            ..
+        } = self;
+        write!(
+            formatter,
+            "{} bytes for {service:?} in epoch {epoch}",
+            body.len()
+        )
+    }
 }
 
 /// An encoded reply, or why there is none.

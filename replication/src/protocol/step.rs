@@ -33,7 +33,7 @@ pub trait ShareFiles: Send {
 }
 
 /// A message that waits for its group's batch to be durable.
-#[derive(Clone, Debug)]
+#[derive(Clone)]
 pub enum Output {
     Reply(Ticket, Answer),
     Send(NodeId, Envelope),

@@ -11,7 +11,7 @@ use rand::SeedableRng;
 
 use super::holders::roll_call;
 use super::key::ReadingKey;
-use super::request::{live_holders, name_of};
+use super::request::{check_charter, live_holders};
 use super::{Cipher, Half, Keyring, Request, Secret, Share};
 use crate::admin::propose;
 use crate::catalog::{Change, Dealing, KeyChange, KeyspaceEntry};
@@ -47,11 +47,12 @@ pub(super) async fn replace_key(
 
 async fn attempt(link: &Link, keyring: &Keyring, keyspace: KeyspaceId) -> Result<()> {
     let entry = await_enough_nodes(link, keyspace).await?;
+    check_charter(link, &entry)?;
     let old = match entry.keys.current() {
         Some(_) => keyring.cipher(&link.operation(keyspace), &entry).await?,
         None => Cipher::default(),
     };
-    let mut random = link.random(Random::from_rng);
+    let mut random = link.random(fork);
     let key = ReadingKey(Secret::random(&mut random));
     let mut dealing = Dealing {
         epoch: entry.keys.next_epoch(),
@@ -71,12 +72,20 @@ async fn attempt(link: &Link, keyring: &Keyring, keyspace: KeyspaceId) -> Result
         (*commitment, shares) = Share::deal(&secret, threshold, &mut random);
         halves.push((half, shares));
     }
+    random = fork(&mut random);
     let keys = |change| Change::Keys { keyspace, change };
     propose(link, keys(KeyChange::Propose(dealing))).await?;
     give_out(link, keyspace, &dealing, &halves).await?;
     let retired = old.retire(&key, &mut random);
     propose(link, keys(KeyChange::Activate { dealing, retired })).await?;
     Ok(())
+}
+
+/// A new generator. The old one moves on too, since its state would give the new one's away.
+fn fork(random: &mut Random) -> Random {
+    let forked = Random::from_rng(random);
+    *random = Random::from_rng(random);
+    forked
 }
 
 /// How many of a policy's nodes a new key needs. Replacing a key takes both quorums, to rewrite
@@ -115,7 +124,7 @@ async fn await_enough_nodes(link: &Link, keyspace: KeyspaceId) -> Result<Arc<Key
         };
         if operation.retry().await.is_err() {
             let absent = nodes.iter().filter(|node| !present.contains(node));
-            let absent: Vec<_> = absent.map(|&node| name_of(&catalog, node)).collect();
+            let absent: Vec<_> = absent.map(|&node| catalog.name_of(node)).collect();
             let (name, all, absent) = (&entry.name, nodes.len(), absent.join(", "));
             let message = format!(
                 "a new key for keyspace {name} needs {needed} of its {all} nodes, and {absent} \
@@ -145,6 +154,7 @@ async fn give_out(
         let mut lagging = false;
         for (half, shares) in halves {
             let (epoch, half) = (dealing.epoch, *half);
+            check_charter(link, &entry)?;
             let mut round = operation.round::<()>(Service::Secrecy);
             for &node in holders
                 .iter()

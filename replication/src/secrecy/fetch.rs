@@ -8,8 +8,8 @@ use std::time::Duration;
 use quorate_engine::{Error, ErrorKind, Result};
 
 use super::cipher::badly_dealt;
-use super::request::{live_holders, name_of};
-use super::{Half, Held, Request, Secret, Share, seating};
+use super::request::{check_charter, live_holders};
+use super::{Half, Held, Request, Secret, Share};
 use crate::catalog::KeyspaceEntry;
 use crate::ids::NodeId;
 use crate::protocol::{Operation, Refusal, Service};
@@ -36,6 +36,7 @@ struct Gathered {
 pub(super) async fn fetch(operation: &Operation, half: Half, linger: Duration) -> Result<Fetched> {
     loop {
         let entry = operation.entry()?;
+        check_charter(operation.link(), &entry)?;
         let threshold = half
             .threshold(&entry.policy)
             .ok_or_else(|| Error::invalid(format!("keyspace {} has no such key", entry.name)))?;
@@ -51,6 +52,7 @@ pub(super) async fn fetch(operation: &Operation, half: Half, linger: Duration) -
         if gathered.shares.len() >= threshold {
             gathered.shares.truncate(threshold);
             let secret = Share::combine(&gathered.shares).ok_or_else(|| badly_dealt(&entry))?;
+            check_charter(operation.link(), &entry)?;
             supply(operation, &entry, half, &mut gathered, linger).await;
             let (holding, supplied) = (gathered.holding, !gathered.lacking.is_empty());
             return Ok(Fetched {
@@ -76,7 +78,6 @@ async fn gather(
     let request = Request::Fetch {
         keyspace: entry.id,
         half,
-        seating: seating(&catalog, entry),
     };
     let mut round = operation.round::<Held>(Service::Secrecy);
     round.ask_all(live_holders(&catalog, entry), &request);
@@ -94,7 +95,9 @@ async fn gather(
         };
         let why = match held {
             Held::Share(share) if share.is_genuine(dealing, half, entry.keys.seat_of(node)) => {
-                gathered.shares.push(share);
+                if gathered.shares.iter().all(|other| other.seat != share.seat) {
+                    gathered.shares.push(share);
+                }
                 gathered.holding.push(node);
                 continue;
             }
@@ -106,7 +109,7 @@ async fn gather(
             }
         };
         if let Refusal::Damaged(what) = &why {
-            let (node, name) = (name_of(&catalog, node), &entry.name);
+            let (node, name) = (catalog.name_of(node), &entry.name);
             tracing::warn!("{node} {what} of the key of keyspace {name}");
         }
         operation.blame(node, why);

@@ -140,7 +140,7 @@ pub fn cipher_from_files(
         let (name, found) = (&entry.name, shares.len());
         let message = format!(
             "the key of keyspace {name} needs the shares of {threshold} nodes, and these folders \
-             hold {found} sound ones; add the folders of other nodes"
+             hold {found}; add the folders of other nodes"
         );
         return Err(Error::new(ErrorKind::Unavailable, message));
     }

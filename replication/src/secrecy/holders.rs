@@ -10,7 +10,7 @@ use quorate_engine::{Error, ErrorKind, Result};
 
 use super::fetch::fetch;
 use super::keyring::may_fetch;
-use super::request::{live_holders, name_of};
+use super::request::{check_charter, live_holders};
 use super::{Half, Request};
 use crate::admin::propose;
 use crate::catalog::Change;
@@ -40,6 +40,7 @@ pub async fn hand_out(link: &Link, keyspace: KeyspaceId) -> Result<Holders> {
     if entry.keys.current().is_none() {
         return Ok(Holders::default());
     }
+    check_charter(link, &entry)?;
     let mut holding: Option<Vec<NodeId>> = None;
     for (half, _) in Half::dealt(&entry.policy) {
         if half == Half::Reading
@@ -60,21 +61,23 @@ pub async fn hand_out(link: &Link, keyspace: KeyspaceId) -> Result<Holders> {
     Ok(Holders { holding, lacking })
 }
 
-/// Fails if a secret voting keyspace would be left with too few shares without `node`.
-pub async fn check_departure(link: &Link, node: NodeId) -> Result<()> {
+/// Fails if a key would be left with too few shares without `node`. Unless the node goes
+/// `at_once`, it serves its shares until the moves have ended, and only voting keyspaces matter.
+pub async fn check_departure(link: &Link, node: NodeId, at_once: bool) -> Result<()> {
     let catalog = link.catalog();
     for entry in catalog.keyspaces.values() {
-        if !entry.is_voting() || entry.keys.seat_of(node).is_none() {
+        if !(at_once || entry.is_voting()) || entry.keys.seat_of(node).is_none() {
             continue;
         }
         let Holders { holding, .. } = hand_out(link, entry.id).await?;
         let others = holding.iter().filter(|&&holder| holder != node).count();
         let needed = entry.policy.secret().max(entry.policy.write_secret());
         if let Some(needed) = needed.filter(|&needed| others < needed && !holding.is_empty()) {
-            let (node, name) = (name_of(&catalog, node), &entry.name);
+            let (node, name) = (catalog.name_of(node), &entry.name);
             return Err(Error::invalid(format!(
                 "the key of keyspace {name} needs {needed} shares, and without {node} only \
-                 {others} running members hold one; first start the others, or add a member"
+                 {others} running members hold one; first start the others, or give a new node an \
+                 address of its own"
             )));
         }
     }

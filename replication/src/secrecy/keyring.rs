@@ -13,10 +13,11 @@ use quorate_engine::Result;
 use rand::SeedableRng;
 
 use super::fetch::fetch;
+use super::request::check_charter;
 use super::server::rights_to;
 use super::{Cipher, Half, hand_out};
 use crate::catalog::KeyspaceEntry;
-use crate::ids::{Epoch, KeyspaceId};
+use crate::ids::{Epoch, KeyEpoch, KeyspaceId};
 use crate::protocol::{Link, Operation, Random};
 
 /// How long the first call waits for nodes whose shares it does not need. A client that makes one
@@ -64,21 +65,35 @@ impl Keyring {
         entry: &KeyspaceEntry,
         half: Half,
     ) -> Result<Cipher> {
-        if !entry.is_secret() {
-            return Ok(Cipher::default());
-        }
         match self.cached(operation.link(), entry, half) {
             Some(cipher) => Ok(cipher),
             // Boxed, so that every call's future does not carry the room for a rare step.
-            None => Box::pin(self.fetch(operation, entry.id, half))
+            None if entry.is_secret() => Box::pin(self.fetch(operation, entry.id, half))
                 .await
                 .map_err(|error| operation.qualify(error)),
+            None => self.admit_plain(operation, entry),
         }
+    }
+
+    /// That a keyspace is not secret must not rest on the nodes' word either.
+    fn admit_plain(&self, operation: &Operation, entry: &KeyspaceEntry) -> Result<Cipher> {
+        check_charter(operation.link(), entry).map_err(|error| operation.qualify(error))?;
+        let cached = Cached {
+            cipher: Cipher::default(),
+            changed: entry.changed,
+            hand_out_at: Duration::MAX,
+        };
+        self.0.lock().insert(entry.id, cached);
+        Ok(Cipher::default())
     }
 
     fn cached(&self, link: &Link, entry: &KeyspaceEntry, half: Half) -> Option<Cipher> {
         let mut keys = self.0.lock();
         let cached = keys.get_mut(&entry.id)?;
+        if cached.cipher.epoch() == KeyEpoch(0) {
+            // It passes values through, and holds only until the keyspace next changes.
+            return (!entry.is_secret() && entry.changed == cached.changed).then(Cipher::default);
+        }
         if cached.cipher.epoch() < entry.keys.epoch() {
             keys.remove(&entry.id);
             return None;

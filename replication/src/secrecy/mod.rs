@@ -24,7 +24,7 @@ pub use holders::{Holders, check_departure, hand_out, report_caught_up};
 pub use key::SEAL_OVERHEAD;
 pub use keyring::Keyring;
 pub use rekey::{Pass, Reencrypt, RekeyProgress, Rekeyed, rekey};
-pub use request::{Request, seating};
+pub use request::Request;
 pub use server::ShareServer;
 pub use shamir::{Secret, combine};
 pub use share::{Half, Share};

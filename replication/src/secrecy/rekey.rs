@@ -8,14 +8,14 @@ use std::fmt;
 use std::time::Duration;
 
 use futures_util::future::join_all;
-use quorate_engine::{Error, Result};
+use quorate_engine::{Error, ErrorKind, Result};
 
 use super::deal::replace_key;
 use super::holders::roll_call;
-use super::request::{live_holders, name_of};
+use super::request::live_holders;
 use super::{Keyring, hand_out};
-use crate::admin::propose;
-use crate::catalog::{Change, KeyChange};
+use crate::admin::propose_if;
+use crate::catalog::{Catalog, Change, KeyChange};
 use crate::identity::Right;
 use crate::ids::{KeyEpoch, KeyspaceId, NodeId};
 use crate::protocol::{Link, Span};
@@ -30,7 +30,8 @@ pub trait Reencrypt: Sync {
     /// supersedes a newer write.
     fn reencrypt(&self, span: Span) -> impl Future<Output = Result<Pass>> + Send;
 
-    /// The oldest key that one node holds ciphertext under, decided or not.
+    /// The oldest key that one node holds ciphertext under, decided or not. A faulty peer must
+    /// not be able to make a node's clean answer untrue afterwards.
     fn oldest_key_epoch(
         &self,
         node: NodeId,
@@ -124,6 +125,8 @@ struct Run<'a, R, F> {
 struct Laggards {
     running: Vec<NodeId>,
     absent: Vec<NodeId>,
+    /// The keyspace's nodes, and any that it was moving to, before they were asked.
+    as_of: Vec<NodeId>,
 }
 
 impl<R: Reencrypt, F: FnMut(&RekeyProgress) + Send> Run<'_, R, F> {
@@ -141,8 +144,7 @@ impl<R: Reencrypt, F: FnMut(&RekeyProgress) + Send> Run<'_, R, F> {
             let laggards = self.rewrite_until_settled(epoch).await?;
             waiting = [laggards.running, laggards.absent].concat();
             if waiting.is_empty() {
-                let change = KeyChange::Forget { before: epoch };
-                propose(link, Change::Keys { keyspace, change }).await?;
+                self.forget(epoch, laggards.as_of).await?;
             }
         }
         if resumed {
@@ -155,11 +157,33 @@ impl<R: Reencrypt, F: FnMut(&RekeyProgress) + Send> Run<'_, R, F> {
             epoch,
             resumed,
             rewritten: self.progress.rewritten,
-            waiting_for: waiting
-                .iter()
-                .map(|&node| name_of(&catalog, node))
-                .collect(),
+            waiting_for: waiting.iter().map(|&node| catalog.name_of(node)).collect(),
         })
+    }
+
+    /// A node that has come since `asked` were may have been handed old ciphertext by a liar.
+    async fn forget(&mut self, before: KeyEpoch, asked: Vec<NodeId>) -> Result<()> {
+        let (keyspace, change) = (self.keyspace, KeyChange::Forget { before });
+        let has_no_newcomer = |base: &Catalog| {
+            if base
+                .keyspace(keyspace)?
+                .all_nodes()
+                .iter()
+                .all(|node| asked.contains(node))
+            {
+                return Ok(());
+            }
+            let message =
+                "the keyspace began to move as the re-key was ending; run it again to finish";
+            Err(Error::new(ErrorKind::Conflict, message))
+        };
+        propose_if(
+            self.link,
+            Change::Keys { keyspace, change },
+            has_no_newcomer,
+        )
+        .await?;
+        Ok(())
     }
 
     async fn rewrite_until_settled(&mut self, epoch: KeyEpoch) -> Result<Laggards> {
@@ -211,13 +235,17 @@ impl<R: Reencrypt, F: FnMut(&RekeyProgress) + Send> Run<'_, R, F> {
     }
 
     async fn laggards(&mut self, epoch: KeyEpoch) -> Result<Laggards> {
+        let as_of = self.link.catalog().keyspace(self.keyspace)?.all_nodes();
         let present = roll_call(self.link, self.keyspace).await?;
         let asked = present
             .iter()
             .map(|&node| self.values.oldest_key_epoch(node));
         let answers = join_all(asked).await;
         let catalog = self.link.catalog();
-        let mut laggards = Laggards::default();
+        let mut laggards = Laggards {
+            as_of,
+            ..Laggards::default()
+        };
         for node in live_holders(&catalog, catalog.keyspace(self.keyspace)?) {
             match present
                 .iter()

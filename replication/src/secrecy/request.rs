@@ -1,20 +1,17 @@
 //! What clients ask of the nodes that hold shares.
 
+use quorate_engine::Result;
 use serde::{Deserialize, Serialize};
 
 use super::{Half, Share};
 use crate::catalog::{Catalog, KeyspaceEntry};
-use crate::codec::encode;
-use crate::ids::{Digest, KeyEpoch, KeyspaceId, NodeId};
+use crate::ids::{KeyEpoch, KeyspaceId, NodeId};
+use crate::protocol::Link;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Request {
     /// Asks for the node's share of the current key. Answered by a [`Held`](super::Held).
-    Fetch {
-        keyspace: KeyspaceId,
-        half: Half,
-        seating: Digest,
-    },
+    Fetch { keyspace: KeyspaceId, half: Half },
     /// Hands the node its share of the current or the proposed key. Answered by `()`.
     Give {
         keyspace: KeyspaceId,
@@ -29,27 +26,10 @@ pub enum Request {
     Complain { keyspace: KeyspaceId, node: NodeId },
 }
 
-/// The hash of who holds which seat.
-///
-/// A node gives its share only to a client that agrees with it on this. So whoever misleads a
-/// client about the holders cannot have it make shares for them, short of holding a threshold.
-pub fn seating(catalog: &Catalog, entry: &KeyspaceEntry) -> Digest {
-    let seat = |node| {
-        let member = catalog.members.get(&node).or(catalog.former.get(&node));
-        (
-            node,
-            entry.keys.seat_of(node),
-            member.map(|member| member.key),
-        )
-    };
-    let seats: Vec<_> = entry.keys.holders().map(seat).collect();
-    Digest::of_parts("seating", &[&encode(&seats)])
-}
-
-/// A node's name, for messages.
-pub(super) fn name_of(catalog: &Catalog, node: NodeId) -> String {
-    let member = catalog.members.get(&node).or(catalog.former.get(&node));
-    member.map_or_else(|| format!("member {node}"), |member| member.name.clone())
+/// Checks that an administrator stands behind the keyspace, and behind the keys of the nodes that
+/// the link would send shares to.
+pub(super) fn check_charter(link: &Link, entry: &KeyspaceEntry) -> Result<()> {
+    link.catalog().check_charter(entry, &link.credential().root)
 }
 
 /// The holders that can be asked.

@@ -8,8 +8,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
-use super::request::name_of;
-use super::{Half, Held, Request, Share, file_name, files, seating};
+use super::{Half, Held, Request, Share, file_name, files};
 use crate::catalog::{Catalog, KeyspaceEntry};
 use crate::codec::decode;
 use crate::identity::Right;
@@ -78,14 +77,14 @@ impl ShareServer {
         report.gauge("share_missing", Some(entry.id), (!holds_all).into());
         let catalog = step.catalog();
         if !holds_all {
-            let own = name_of(&catalog, step.id);
+            let own = catalog.name_of(step.id);
             let message = format!("{own} lacks its share of the key of keyspace {name}");
-            let advice = "the next client that uses the keyspace gives it one; any read will do";
+            let advice = "the next client that reads or writes a value there gives it one";
             report.finding(Severity::Warning, message, advice);
         }
         let here = (entry.id, NodeId(0))..=(entry.id, NodeId(u32::MAX));
         for (&(_, node), (_, witness)) in self.bad_shares.range(here) {
-            let node = name_of(&catalog, node);
+            let node = catalog.name_of(node);
             let message = match witness {
                 Some(client) => format!("{client} says that {node} gave a false share of {name}"),
                 None => format!("{node} found its share of keyspace {name} damaged"),
@@ -101,16 +100,9 @@ impl ShareServer {
 impl Server for ShareServer {
     fn handle(&mut self, step: &mut Step, call: &Call, request: &Bytes) -> Result<(), Refusal> {
         match decode(request)? {
-            Request::Fetch {
-                keyspace,
-                half,
-                seating: theirs,
-            } => {
+            Request::Fetch { keyspace, half } => {
                 let entry = admit(step, call, keyspace, half)?;
-                if theirs != seating(&step.catalog(), &entry) {
-                    let why = "knows other holders of the key than the client does";
-                    return Err(Refusal::NotReady(why.into()));
-                }
+
                 let held = self.load(step, &entry, half);
                 step.reply(call.ticket, &held);
             }
@@ -171,7 +163,12 @@ impl Server for ShareServer {
             let message = format!("cannot erase the shares of old keys: {why}");
             report.finding(Severity::Danger, message, "mend its disk, or replace it");
         }
-        for entry in step.catalog().keyspaces.values() {
+        let catalog = step.catalog();
+        for entry in catalog.keyspaces.values() {
+            if let Err(error) = catalog.check_charter(entry, &step.credential.root) {
+                let advice = "clients refuse the keyspace; stop the cluster, and restore it from a backup or use `quorate recover`";
+                report.finding(Severity::Danger, error.to_string(), advice);
+            }
             if entry.keys.seat_of(step.id).is_some() {
                 self.report_keyspace(step, entry, report);
             }

@@ -125,6 +125,7 @@ impl Builder {
                 .expect("a safe policy");
         }
         self.edits.into_iter().for_each(|edit| edit(&mut catalog));
+        catalog.endorse_all(&admin);
         let catalog = Arc::new(catalog);
         let mut cluster = Cluster::new(random, authority, admin, Arc::clone(&catalog));
         cluster.set_conditions(self.conditions);

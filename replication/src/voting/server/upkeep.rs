@@ -175,7 +175,13 @@ impl Server {
             && !self.outbox.entries().any(is_asking)
         {
             let nonce = step.random.random();
-            let joined = Proposal::new(catalog.epoch, Change::Joined, nonce, &step.credential);
+            let joined = Proposal::unchecked(
+                catalog.epoch,
+                Change::Joined,
+                vec![],
+                nonce,
+                &step.credential,
+            );
             entries.push(Entry::Catalog(Box::new(joined)));
         }
         for entry in entries {
