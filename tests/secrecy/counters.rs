@@ -1,14 +1,17 @@
 //! Counters, one story at a time.
 
+use std::cell::{Cell, RefCell};
 use std::ops::Bound;
+use std::rc::Rc;
 
 use bytes::Bytes;
 use quorate::ErrorKind;
-use quorate_replication::counter::Handle;
+use quorate_replication::codec::{decode, encode};
+use quorate_replication::counter::{Handle, Request};
 use quorate_replication::ids::NodeId;
 use quorate_replication::policy::Policy;
 use quorate_replication::protocol::{MAX_KEY_BYTES, Service, Span};
-use quorate_replication::secrecy::Keyring;
+use quorate_replication::secrecy::{Keyring, rekey};
 use quorate_simulator::{Cluster, Conditions, Content, Host, Verdict};
 
 use crate::support::{
@@ -246,4 +249,103 @@ fn adding_and_reading_each_take_their_own_right() {
         ErrorKind::NotPermitted
     );
     assert_eq!(cluster.run(reader.total(HITS)).unwrap(), Some(2));
+}
+
+#[test]
+fn a_fold_that_a_liar_hid_cannot_undo_a_rekey() {
+    let mut cluster = cluster(9, 4, counter().faulty(1).secret(2));
+    let (client, keyspace) = (cluster.client(), cluster.keyspace(NAME));
+    let handle = counters_of(&cluster, &client);
+    cluster.run(handle.add(HITS, 5)).unwrap();
+    cluster.run_for(seconds(20));
+    let (hidden, host) = (Rc::new(RefCell::new(None)), client.host);
+    let hiding = Rc::clone(&hidden);
+    cluster.intercept(move |message| match &message.content {
+        Content::Request(request)
+            if (message.from, request.service) == (host, Service::Counter) =>
+        {
+            let Ok(fold @ Request::Merge { .. }) = decode(&request.body) else {
+                return Verdict::Deliver;
+            };
+            hiding.replace(Some(fold));
+            Verdict::Drop
+        }
+        _ => Verdict::Deliver,
+    });
+    cluster.run(handle.fold(Span::ALL)).unwrap();
+    let fold = hidden.take().expect("a fold was made");
+
+    // The last moment for it is just before the old key is forgotten.
+    let (link, confirming) = (client.link.clone(), Rc::new(Cell::new(false)));
+    let (stage, is_held) = (Rc::clone(&confirming), Rc::new(Cell::new(false)));
+    let holding = Rc::clone(&is_held);
+    cluster.intercept(move |message| {
+        let Content::Request(request) = &message.content else {
+            return Verdict::Deliver;
+        };
+        stage.set(stage.get() || message.from == host && request.service == Service::Counter);
+        if stage.get()
+            && (message.from, request.service) == (host, Service::Catalog)
+            && request.body.len() > 100
+        {
+            holding.set(true);
+            return Verdict::Hold;
+        }
+        Verdict::Deliver
+    });
+    let task = cluster.spawn(&client, async move {
+        rekey(&link, &Keyring::new(), keyspace, &handle, |_| {})
+            .await
+            .unwrap()
+    });
+    assert!(cluster.run_until(seconds(30), |_| is_held.get()));
+    let liar = cluster.node_link(n(4)).operation(keyspace);
+    let mut round = liar.round::<bool>(Service::Counter);
+    round.ask_all(cluster.nodes(), &fold);
+    while cluster.run(round.next()).is_some() {}
+    cluster.stop_intercepting();
+    cluster.release_held();
+    assert!(cluster.join([task])[0].is_complete());
+    assert_eq!(total(&mut cluster), 5);
+}
+
+#[test]
+fn a_writer_that_seals_nonsense_spoils_neither_a_counter_nor_a_rekey() {
+    let mut cluster = cluster(10, 3, counter().secret(2).write_secret(1));
+    let (vandal, keyspace) = (
+        client_that_may(&mut cluster, "write"),
+        cluster.keyspace(NAME),
+    );
+    let host = vandal.host;
+    cluster.intercept(move |message| {
+        if let Content::Request(request) = &mut message.content
+            && (message.from, request.service) == (host, Service::Counter)
+            && let Ok(Request::Add {
+                keyspace,
+                key,
+                mut record,
+            }) = decode(&request.body)
+        {
+            record.sealed = bytes([2; 65]);
+            request.body = encode(&Request::Add {
+                keyspace,
+                key,
+                record,
+            });
+        }
+        Verdict::Deliver
+    });
+    let admin = cluster.client();
+    let [spoiling, handle] = [&vandal, &admin].map(|client| counters_of(&cluster, client));
+    cluster.run(spoiling.add(HITS, 1)).unwrap();
+    cluster.run(handle.add(HITS, 10)).unwrap();
+    let rekeyed = cluster.run(rekey(
+        &admin.link,
+        &Keyring::new(),
+        keyspace,
+        &handle,
+        |_| {},
+    ));
+    assert!(rekeyed.unwrap().is_complete());
+    assert_eq!(total(&mut cluster), 10);
 }

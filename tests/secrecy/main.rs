@@ -3,5 +3,11 @@
 mod coding;
 mod counter_campaign;
 mod counters;
+mod paper;
 mod policies;
+mod rekey;
+mod rekey_campaign;
+mod shares;
 mod support;
+mod theft;
+mod values;

@@ -1,12 +1,17 @@
 //! What the tests of this folder have in common.
 
+use std::collections::BTreeMap;
+use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
+use quorate_replication::admin::propose;
+use quorate_replication::catalog::{Change, KeyspaceEntry};
 use quorate_replication::counter;
 use quorate_replication::ids::NodeId;
 use quorate_replication::policy::Policy;
-use quorate_replication::secrecy::{Keyring, deal};
+use quorate_replication::protocol::ShareFiles;
+use quorate_replication::secrecy::{Half, Keyring, Share, combine, deal, file_name, read_share};
 use quorate_simulator::{Client, Cluster};
 
 /// The name of the keyspace under test.
@@ -35,6 +40,15 @@ pub fn cluster(seed: u64, nodes: usize, policy: Policy) -> Cluster {
     cluster
 }
 
+/// A new process. Its credential file is as old as can be, short of naming no present member.
+pub fn administrator(cluster: &mut Cluster) -> Client {
+    let (client, catalog) = (cluster.client(), cluster.catalog());
+    if !catalog.former.is_empty() {
+        client.link.adopt(catalog);
+    }
+    client
+}
+
 /// A client that has only one right over the keyspace.
 pub fn client_that_may(cluster: &mut Cluster, right: &str) -> Client {
     let credential = cluster.issue_client(right, &[&format!("{right}:{NAME}")]);
@@ -47,7 +61,7 @@ pub fn counters_of(cluster: &Cluster, client: &Client) -> counter::Handle {
 
 /// The counters, as a new administrator's process sees them.
 pub fn counters(cluster: &mut Cluster) -> counter::Handle {
-    let client = cluster.client();
+    let client = administrator(cluster);
     counters_of(cluster, &client)
 }
 
@@ -74,4 +88,63 @@ pub fn findings(cluster: &mut Cluster) -> String {
 /// The members of a set that is given as bits.
 pub fn members(set: usize) -> impl Iterator<Item = usize> {
     (0..usize::BITS as usize).filter(move |index| set >> index & 1 == 1)
+}
+
+pub fn entry(cluster: &Cluster) -> Arc<KeyspaceEntry> {
+    cluster.catalog().keyspace_named(NAME).unwrap().clone()
+}
+
+/// The name of the file with a node's share of the key that now decrypts.
+pub fn share_file(cluster: &Cluster) -> String {
+    let entry = entry(cluster);
+    file_name(entry.id, entry.keys.epoch(), Half::Reading)
+}
+
+/// The share in that file, for each node that has it.
+pub fn shares(cluster: &Cluster) -> BTreeMap<NodeId, Share> {
+    let name = share_file(cluster);
+    let share = |node| {
+        Some((
+            node,
+            read_share(&cluster.disk(node).shares.read(&name).ok()??)?.1,
+        ))
+    };
+    cluster.nodes().into_iter().filter_map(share).collect()
+}
+
+/// What Shamir's scheme makes of these shares.
+pub fn combined<'a>(shares: impl IntoIterator<Item = &'a Share>) -> Option<[u8; 32]> {
+    let points = shares.into_iter().map(|share| (share.seat, &share.value));
+    combine(&points.collect::<Vec<_>>()).map(|key| *key.expose())
+}
+
+/// Commits a change as an administrator.
+pub fn change(cluster: &mut Cluster, change: Change) {
+    let admin = administrator(cluster);
+    cluster.run(propose(&admin.link, change)).unwrap();
+}
+
+/// Puts a running node with an empty disk in a member's place. The old one's disk is gone.
+pub fn replace(cluster: &mut Cluster, node: NodeId, stolen: bool) -> NodeId {
+    let old = cluster.catalog().members[&node].clone();
+    let credential = cluster.issue_node(&old.name);
+    let (address, key) = (old.address, credential.key.public());
+    cluster.crash(node);
+    let admin = administrator(cluster);
+    let change = Change::ReplaceMember {
+        node,
+        address,
+        key,
+        stolen,
+    };
+    let catalog = cluster.run(propose(&admin.link, change)).unwrap();
+    cluster.add_node(credential, catalog)
+}
+
+/// Whether any move of the keyspace ends within this many seconds.
+pub fn settles(cluster: &mut Cluster, within: u64) -> bool {
+    (0..within * 2).any(|_| {
+        cluster.run_for(Duration::from_millis(500));
+        entry(cluster).moving_to.is_none()
+    })
 }

@@ -6,6 +6,7 @@ mod docs;
 mod import;
 mod local;
 mod replicated;
+mod secrets;
 mod strangers;
 mod support;
 mod usage;
