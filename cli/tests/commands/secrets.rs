@@ -222,7 +222,7 @@ fn fewer_folders_than_the_threshold_give_nothing_and_that_many_give_everything()
     cluster
         .run("recover cluster/n1 cluster/n2 --keyspace copies")
         .exits(3)
-        .says("in use");
+        .says("is locked");
 
     (2..=4).for_each(|node| cluster.kill(node));
     fs::remove_dir_all(cluster.folder(2)).unwrap();
