@@ -204,7 +204,7 @@ impl Sample {
 }
 
 /// Amounts, dates and times, however they are written.
-fn is_number(cell: &str) -> bool {
+pub fn is_number(cell: &str) -> bool {
     cell.trim_start_matches(['-', '+'])
         .starts_with(|first: char| first.is_ascii_digit())
 }

@@ -4,7 +4,7 @@
 use std::collections::BTreeSet;
 use std::io::Read;
 
-use super::layout::Sample;
+use super::layout::{Sample, is_number};
 use super::rows::{Dialect, Row};
 use super::text::Text;
 use super::{Format, Options, Problem, Record, SAMPLE_BYTES, columns, quote};
@@ -59,6 +59,12 @@ impl Table {
         let Some(first) = read_filled_row(&dialect, text)? else {
             return Ok(None);
         };
+        let mostly_numbers =
+            first.filled().filter(|cell| is_number(cell)).count() * 2 >= first.filled().count();
+        if !options.no_header && (mostly_numbers || is_number(&first.cells[0])) {
+            let line = first.line;
+            notes.push(format!("took line {line} as the header, though it has numbers; if it is data, give --no-header"));
+        }
         Self::new(dialect, first, rows, options).map(Some)
     }
 

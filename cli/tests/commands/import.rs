@@ -104,6 +104,7 @@ fn columns_are_found_by_name_in_any_case_or_by_number() {
         .1
         .exits(0)
         .says("line 3 looks like a row of totals");
+    import("1,a\n2,b\n", "").1.exits(0).says("--no-header");
     assert_refused(file, "--key phone", 1, "only \"User ID\", \"E-Mail\"");
     assert_eq!(
         imported("a;b\n", "--no-header"),
