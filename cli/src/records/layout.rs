@@ -75,14 +75,17 @@ impl Sample {
         self.rows.iter().filter(|row| !row.is_blank())
     }
 
-    /// How many rows the delimiter splits, then how many alike. `None` if it seems to be data.
-    fn fit(&self) -> Option<(usize, usize)> {
+    /// Whether the delimiter splits all rows alike, then how many it splits, then how many alike.
+    /// `None` if it seems to be data.
+    fn fit(&self) -> Option<(bool, usize, usize)> {
         let is_split = |row: &&Row| row.cells.len() > 1;
         let split = self.filled_rows().filter(is_split).count();
         let from_first_split = self.filled_rows().skip_while(|row| !is_split(row)).count();
         let titles = self.filled_rows().count() - from_first_split;
         let splits_table = split >= 2 && split * 2 > from_first_split && titles <= TITLE_ROWS;
-        (split > 0 && (titles == 0 || splits_table)).then(|| (split, self.usual_width().1))
+        let alike = self.usual_width().1;
+        let all_alike = alike >= 2 && alike == self.filled_rows().count();
+        (split > 0 && (titles == 0 || splits_table)).then_some((all_alike, split, alike))
     }
 
     /// The commonest number of cells in a row, and how many rows have it.

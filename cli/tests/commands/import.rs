@@ -87,6 +87,14 @@ fn every_layout_gives_the_same_rows() {
 }
 
 #[test]
+fn the_lines_of_a_quoted_cell_do_not_choose_the_delimiter() {
+    assert_eq!(
+        imported("k,v\n1,\"a;b\nc;d\ne;f\"\n", "--value 2"),
+        "1\ta;b\\nc;d\\ne;f\n"
+    );
+}
+
+#[test]
 fn columns_are_found_by_name_in_any_case_or_by_number() {
     let file = "User ID,E-Mail\n7,a@example.org\n";
     for flags in [
