@@ -3,9 +3,11 @@
 use std::fs;
 use std::io;
 use std::path::{Path, PathBuf};
+use std::thread;
+use std::time::Duration;
 
 use indicatif::HumanBytes;
-use quorate::{Batch, Layout, Policy, SharedKeyspace, Spread};
+use quorate::{Batch, Client, Layout, Policy, SharedKeyspace, Spread};
 
 use super::nodes::Nodes;
 use super::{claim, done, heading};
@@ -129,21 +131,42 @@ fn roll_back(nodes: &mut Nodes, ledger: &SharedKeyspace, folder: &Path) -> Outco
     )?;
     ledger.insert("balance", "0")?;
     done("wrote balance = 0 while n5 was down")?;
+    // Nodes tell an old disk by the events that it signed later, such as this vote.
+    nodes.connect()?.admin().drop_keyspace("vault")?;
 
     nodes.kill(2);
     let restored = fs::remove_dir_all(&disk).and_then(|()| fs::rename(&copy, &disk));
     restored.map_err(|error| Failure::file("replace", &disk, error))?;
-    nodes.kill(1);
     nodes.start_node(2)?;
     nodes.start_node(5)?;
-    done(
-        "gave n2 its old disk, killed n1 and restarted n5: half of the running nodes are out of date",
-    )?;
-    let balance = nodes.connect()?.keyspace("ledger")?.get("balance")?;
+    done("gave n2 its old disk and restarted n5, so that two nodes have the old balance")?;
+    let client = nodes.connect()?;
+    let balance = client.keyspace("ledger")?.get("balance")?;
     claim(
         balance.as_deref() == Some(b"0"),
         "a new client reads balance = 0",
+    )?;
+    claim(
+        notices_rollback(&client, "n2")?,
+        "n2 has learned from the others that its disk is old, and asks to be replaced",
     )
+}
+
+fn notices_rollback(client: &Client, node: &str) -> Outcome<bool> {
+    let advice = format!("member replace {node}");
+    for _ in 0..100 {
+        if client
+            .admin()
+            .status()?
+            .concerns
+            .iter()
+            .any(|concern| concern.advice.contains(&advice) && concern.reported_by == [node])
+        {
+            return Ok(true);
+        }
+        thread::sleep(Duration::from_millis(100));
+    }
+    Ok(false)
 }
 
 /// Whether any file in or below `path` has these bytes.
