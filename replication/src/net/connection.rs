@@ -189,7 +189,11 @@ fn phase_with(node: &Principal, expected: PublicKey) -> Phase {
     }
     match node.check_time(folder::now()) {
         Ok(()) => Phase::Open,
-        Err(expired) => Phase::Restricted(expired.into(), &[Service::Catalog, Service::Node]),
+        // The node is out of service. That says nothing of what the caller is permitted.
+        Err(expired) => Phase::Restricted(
+            Refusal::Unreachable(expired.to_string()),
+            &[Service::Catalog, Service::Node],
+        ),
     }
 }
 

@@ -271,7 +271,8 @@ impl Core {
                     .authorize_administrator(&caller.principal)?;
                 let renewed = self.step.credential.renewed(chain)?;
                 renewed.principal.check_time(self.step.clock.now)?;
-                self.renewal = Some(renewed.chain);
+                // A repeated request must not undo a later renewal of the file.
+                self.renewal = Some(renewed.chain).filter(|new| *new != self.step.credential.chain);
                 self.step.reply(ticket, &());
             }
         }
