@@ -3,8 +3,10 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use quorate::ErrorKind::Invalid;
-use quorate_replication::admin::{Health, Status, Survey, check_can_still_vote, metrics};
+use quorate::ErrorKind::Unavailable;
+use quorate_replication::admin::{
+    Health, Status, Survey, check_can_still_vote, check_keyspaces_go_on, metrics,
+};
 use quorate_replication::catalog::Change;
 use quorate_replication::ids::NodeId;
 use quorate_replication::node::NodeStatus;
@@ -202,7 +204,7 @@ fn a_change_that_would_stop_the_vote_is_refused() {
     check_can_still_vote(&world.catalog, &without(3), &up).unwrap();
     assert_fails(
         check_can_still_vote(&world.catalog, &without(2), &up),
-        Invalid,
+        Unavailable,
         "start or replace n3",
     );
 }
@@ -226,4 +228,33 @@ fn metrics_have_one_type_line_for_each_name() {
     ] {
         assert!(text.contains(lines), "{text}");
     }
+}
+
+#[test]
+fn a_change_that_would_stop_a_keyspace_is_refused() {
+    let mut world = World::new(3);
+    world.create("single", Policy::quorum().on(["n1"]));
+    let (before, up) = (world.catalog.clone(), survey(&world, &[]).up());
+    let successor = world.replace(NodeId(1), false).unwrap();
+    let outcome = check_keyspaces_go_on(&before, &world.catalog, &up);
+    assert_fails(
+        outcome,
+        Unavailable,
+        "stop keyspace single; it needs the old node",
+    );
+    world
+        .apply(Change::SetAddress {
+            node: successor,
+            address: "elsewhere:1".into(),
+        })
+        .unwrap();
+    check_keyspaces_go_on(&before, &world.catalog, &up).unwrap();
+
+    let members = survey(&world, &[]).status().members;
+    let names: Vec<_> = members.iter().map(|member| member.name.as_str()).collect();
+    assert_eq!(names, ["n1~old", "n2", "n3", "n1"]);
+    assert_eq!(
+        world.catalog.members_named(&["n1~old", "n1"]).unwrap(),
+        [NodeId(1), successor]
+    );
 }

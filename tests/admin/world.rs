@@ -106,7 +106,7 @@ impl World {
     }
 
     pub fn replace(&mut self, node: NodeId, stolen: bool) -> Result<NodeId> {
-        let name = self.catalog.name_of(node);
+        let name = self.catalog.name_of(node).replace("~old", "");
         let (key, address) = (self.new_key(&name), format!("{name}.invalid:1"));
         self.apply(Change::ReplaceMember {
             node,

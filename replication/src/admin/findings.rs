@@ -26,10 +26,11 @@ pub(super) fn concerns(survey: &Survey) -> Vec<Concern> {
         concerns: Vec::new(),
     };
     for (&node, member) in &survey.catalog.members {
+        let name = &survey.catalog.name_of(node);
         match survey.answers.get(&node) {
-            Some(Ok(status)) => judge.running_member(member, status),
-            Some(Err(why)) => judge.silent_member(member, why),
-            None => judge.silent_member(member, &Refusal::Lost),
+            Some(Ok(status)) => judge.running_member(name, member, status),
+            Some(Err(why)) => judge.silent_member(name, member, why),
+            None => judge.silent_member(name, member, &Refusal::Lost),
         }
     }
     judge.vote();
@@ -61,8 +62,8 @@ impl Judge<'_> {
         });
     }
 
-    fn silent_member(&mut self, member: &Member, why: &Refusal) {
-        let Member { name, address, .. } = member;
+    fn silent_member(&mut self, name: &str, member: &Member, why: &Refusal) {
+        let address = &member.address;
         match member.standing {
             Standing::Joining(_) => self.raise(
                 Health::Degraded,
@@ -78,19 +79,18 @@ impl Judge<'_> {
             ),
             Standing::Leaving => self.raise(
                 Health::Busy,
-                format!("the departing {name} does not answer at {address}"),
-                "nothing, if enough other nodes have its data",
+                format!("{name} is leaving, and does not answer at {address}"),
+                format!("nothing, unless a move cannot finish: then start it, or use `quorate member evict {name}`"),
             ),
         }
     }
 
-    fn running_member(&mut self, member: &Member, status: &NodeStatus) {
-        let name = &member.name;
+    fn running_member(&mut self, name: &str, member: &Member, status: &NodeStatus) {
         match member.standing {
             Standing::Joining(_) => self.raise(Health::Busy, format!("{name} is joining"), "wait"),
             Standing::Leaving => self.raise(
                 Health::Busy,
-                format!("the departing {name} is handing over its data"),
+                format!("{name} is leaving, and handing over its data"),
                 "keep it running until it is no longer listed",
             ),
             Standing::Active => self.certificate(name, status.certificate_ends),

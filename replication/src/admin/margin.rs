@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use quorate_engine::{Error, Result};
+use quorate_engine::{Error, ErrorKind, Result};
 
 use super::Survey;
 use crate::catalog::{Catalog, KeyspaceEntry, Standing, Style};
@@ -41,9 +41,19 @@ pub fn spare_nodes(
                 live.checked_sub(to_write).min(votes),
             );
         }
+        let members = nodes
+            .iter()
+            .filter(|node| catalog.members.contains_key(node))
+            .count();
+        let writers = if policy.consistency() == Consistency::Quorum && !policy.counter() {
+            // All that are still members stand in for a write quorum that they are too few to make.
+            policy.write().min(members.max(policy.read()))
+        } else {
+            policy.write()
+        };
         (
             live.checked_sub(to_read.max(policy.read())),
-            live.checked_sub(to_write.max(policy.write())),
+            live.checked_sub(to_write.max(writers)),
         )
     };
     let present = spare(&entry.nodes, &entry.policy);
@@ -52,6 +62,68 @@ pub fn spare_nodes(
         .as_ref()
         .map_or(present, |to| spare(&to.nodes, &to.policy));
     (present.0.min(arriving.0), present.1.min(arriving.1))
+}
+
+/// Whether the keyspace can be both read and written, the doubting of votes aside.
+pub fn works(catalog: &Catalog, entry: &KeyspaceEntry, up: &BTreeSet<NodeId>) -> bool {
+    matches!(spare_nodes(catalog, entry, up, 0), (Some(_), Some(_)))
+}
+
+/// The keyspaces that will not work after a change, once its new members have been started.
+/// A member whose address one of those takes must be stopped for that.
+pub fn stopped_after<'a>(
+    before: &Catalog,
+    after: &'a Catalog,
+    up: &BTreeSet<NodeId>,
+) -> Vec<&'a KeyspaceEntry> {
+    let mut up = up.clone();
+    for (&node, member) in after
+        .members
+        .iter()
+        .filter(|(node, _)| !before.members.contains_key(node))
+    {
+        up.retain(|other| {
+            after
+                .members
+                .get(other)
+                .is_some_and(|other| other.address != member.address)
+        });
+        up.insert(node);
+    }
+    up.retain(|node| after.members.contains_key(node));
+    let entries = after.keyspaces.values().map(|entry| &**entry);
+    entries
+        .filter(|entry| !entry.is_voting() && !works(after, entry, &up))
+        .collect()
+}
+
+/// Refuses a change that would stop a keyspace which works now.
+pub fn check_keyspaces_go_on(
+    before: &Catalog,
+    after: &Catalog,
+    up: &BTreeSet<NodeId>,
+) -> Result<()> {
+    let worked = |entry: &&KeyspaceEntry| {
+        before
+            .keyspace(entry.id)
+            .is_ok_and(|entry| works(before, entry, up))
+    };
+    let Some(entry) = stopped_after(before, after, up).into_iter().find(worked) else {
+        return Ok(());
+    };
+    let down = entry
+        .all_nodes()
+        .into_iter()
+        .filter(|node| before.members.contains_key(node) && !up.contains(node));
+    let down: Vec<_> = down.map(|node| before.name_of(node)).collect();
+    let advice = match down.is_empty() {
+        true => {
+            "it needs the old node until it has moved, so give the new one another address".into()
+        }
+        false => format!("first start or replace {}", down.join(", ")),
+    };
+    let message = format!("that would stop keyspace {}; {advice}", entry.name);
+    Err(Error::new(ErrorKind::Unavailable, message))
 }
 
 /// How many more voters, the heaviest first, can fail before votes stop being won.
@@ -90,11 +162,12 @@ pub fn check_can_still_vote(
     }
     let down = after.voters().filter(|(node, _)| !up.contains(node));
     let down: Vec<_> = down.map(|(_, member)| member.name.as_str()).collect();
-    Err(Error::invalid(format!(
+    let message = format!(
         "that would leave too little of the vote with members that are up, and stop all further \
          changes; first start or replace {}",
         down.join(", ")
-    )))
+    );
+    Err(Error::new(ErrorKind::Unavailable, message))
 }
 
 impl Survey {
@@ -122,7 +195,7 @@ impl Survey {
         }
         moving.find_map(|entry| {
             let mut needed = entry.all_nodes();
-            if spare_nodes(catalog, entry, &up, tolerance).0.is_some() {
+            if works(catalog, entry, &up) {
                 needed.retain(|&node| entry.awaits(node));
             }
             Some(format!(

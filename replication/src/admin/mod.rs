@@ -8,7 +8,7 @@ mod renewal;
 mod status;
 mod survey;
 
-pub use margin::{check_can_still_vote, spare_nodes};
+pub use margin::{check_can_still_vote, check_keyspaces_go_on, spare_nodes, stopped_after};
 pub use metrics::metrics;
 pub use propose::{propose, propose_if};
 pub use renewal::deliver_certificate;

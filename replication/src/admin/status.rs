@@ -68,7 +68,7 @@ pub struct Concern {
 #[derive(Clone, Debug, Serialize)]
 #[non_exhaustive]
 pub struct MemberStatus {
-    /// While a member is being replaced, the old and the new have the same name.
+    /// A member that is being replaced has `~old` after its name.
     pub name: String,
     /// Where others reach it.
     pub address: String,
@@ -159,7 +159,7 @@ impl Survey {
             None => (gauge.name.clone(), gauge.value),
         };
         MemberStatus {
-            name: member.name.clone(),
+            name: self.catalog.name_of(node),
             address: member.address.clone(),
             weight: member.weight.0,
             standing: match member.standing {

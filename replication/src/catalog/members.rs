@@ -15,6 +15,7 @@ use crate::ids::{KeyspaceId, NodeId, Weight};
 pub const MAX_MEMBERS: usize = 64;
 /// What a new member weighs. It is more than 1 so that part of it can be transferred.
 pub const FULL_WEIGHT: Weight = Weight(100);
+const SUCCEEDED: &str = "~old";
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Member {
@@ -88,20 +89,24 @@ impl Catalog {
             .ok_or_else(|| no_member(&self.name_of(node)))
     }
 
-    /// A member's name, or a former member's.
+    /// A member's name, or a former member's. Once a successor has the name, it is `NAME~old`.
     pub fn name_of(&self, node: NodeId) -> String {
-        let member = self.members.get(&node).or_else(|| self.former.get(&node));
-        member.map_or_else(|| format!("#{node}"), |member| member.name.clone())
+        let Some(member) = self.members.get(&node).or_else(|| self.former.get(&node)) else {
+            return format!("#{node}");
+        };
+        let mut later = self.members.range(node.next()..);
+        match later.any(|(_, other)| other.name == member.name) {
+            true => format!("{}{SUCCEEDED}", member.name),
+            false => member.name.clone(),
+        }
     }
 
-    /// While a member is being replaced, its name means the new one.
+    /// The member that [`name_of`](Self::name_of) calls so.
     pub fn member_named(&self, name: &str) -> Result<NodeId> {
-        let newest = self
-            .members
-            .iter()
-            .rev()
-            .find(|(_, member)| member.name == name);
-        newest.map(|(&id, _)| id).ok_or_else(|| no_member(name))
+        let plain = name.trim_end_matches(SUCCEEDED);
+        let mut members = self.members.iter();
+        let found = members.find(|&(&id, member)| member.name == plain && self.name_of(id) == name);
+        found.map(|(&id, _)| id).ok_or_else(|| no_member(name))
     }
 
     /// The member of this name, or else the last one that had it.
@@ -231,7 +236,7 @@ impl Catalog {
         } else {
             self.start_leaving(node)?
         };
-        let name = self.name_of(node);
+        let name = self.name_of(node).replace(SUCCEEDED, "");
         let successor = self.enrol(Member::joining(&name, address, key, weight))?;
         self.mark_shares_exposed(node, &format!("{name} was replaced"));
         for id in self.bound_for(node) {

@@ -3,7 +3,7 @@
 use quorate_engine::{Error, ErrorKind, Result};
 
 use super::Admin;
-use crate::admin::{KeyspaceStatus, spare_nodes};
+use crate::admin::{KeyspaceStatus, check_keyspaces_go_on};
 use crate::catalog::{Catalog, Change, KeyspaceEntry};
 use crate::ids::NodeId;
 use crate::net::block_on;
@@ -49,14 +49,7 @@ impl Admin {
             nodes,
         };
         let planned = self.preview(&catalog, &change)?;
-        let after = planned.keyspace(before.id)?;
-        let up = self.survey()?.up();
-        let works = |entry| matches!(spare_nodes(&planned, entry, &up, 0), (Some(_), Some(_)));
-        if works(before) && !works(after) {
-            let down = names(&planned, after.destination(), |node| !up.contains(node));
-            let message = format!("the move would stop keyspace {name}; first start {down}");
-            return Err(Error::new(ErrorKind::Unavailable, message));
-        }
+        check_keyspaces_go_on(&catalog, &planned, &self.survey()?.up())?;
         let catalog = self.commit(change)?;
         Ok(KeyspaceStatus::planned(
             &catalog,

@@ -4,18 +4,16 @@
 //! the same call with the same folder carries on with that key.
 
 use std::path::Path;
-use std::sync::Arc;
 
 use quorate_engine::{Error, ErrorKind, Result};
 
 use super::Admin;
-use crate::admin::{check_can_still_vote, propose_if};
-use crate::catalog::{Catalog, Change, Eviction, Standing, Style};
+use crate::catalog::{Catalog, Change, Eviction};
 use crate::folder::{NODE_LIFETIME_DAYS, NodeFolder, read_authority};
 use crate::identity::{Authority, Credential, DAY, PublicKey, Terms};
 use crate::ids::{NodeId, Weight};
 use crate::net::block_on;
-use crate::{secrecy, voting};
+use crate::voting;
 
 /// How a member is replaced. By default the new node takes over the old one's address.
 #[derive(Clone, Debug, Default)]
@@ -129,58 +127,7 @@ impl Admin {
     }
 
     fn check_and_commit(&self, change: Change) -> Result<()> {
-        let checked = self.check(&change)?;
-        self.commit_checked(change, &checked)
-    }
-
-    /// Commits unless the members or the secret keyspaces are no longer those that were checked.
-    fn commit_checked(&self, change: Change, checked: &Catalog) -> Result<()> {
-        if self.dry_run {
-            return self.commit(change).map(drop);
-        }
-        let keys = |catalog: &Catalog| -> Vec<_> {
-            let secret = catalog.keyspaces.values().filter(|entry| entry.is_secret());
-            secret.map(|entry| (entry.id, entry.keys.epoch())).collect()
-        };
-        let is_unchanged = |base: &Catalog| {
-            let standing = |catalog: &Catalog| -> Vec<_> {
-                let members = catalog.members.iter();
-                let staying = members.filter(|(_, member)| member.standing != Standing::Leaving);
-                staying.map(|(&node, _)| node).collect()
-            };
-            if standing(base) == standing(checked) && keys(base) == keys(checked) {
-                return Ok(());
-            }
-            let message = "another change of members or keys came first, and nothing was changed; run this again";
-            Err(Error::new(ErrorKind::Conflict, message))
-        };
-        block_on(propose_if(self.link(), change, is_unchanged)).map(drop)
-    }
-
-    /// Refuses a change that the catalog allows, but that would stop the vote or lose a key.
-    /// Returns the catalog that it went by.
-    fn check(&self, change: &Change) -> Result<Arc<Catalog>> {
-        let before = self.link().catalog();
-        let after = self.preview(&before, change)?;
-        if before.style == Style::Connected {
-            check_can_still_vote(&before, &after, &self.survey()?.up())?;
-        }
-        match *change {
-            Change::RemoveMember { node }
-            | Change::ReplaceMember {
-                node,
-                stolen: false,
-                ..
-            } if before.members.contains_key(&node) => {
-                let at_once = matches!(
-                    change,
-                    Change::ReplaceMember { address, .. } if *address == before.members[&node].address
-                );
-                block_on(secrecy::check_departure(self.link(), node, at_once))
-            }
-            _ => Ok(()),
-        }?;
-        Ok(before)
+        self.commit_checked(self.check(change)?)
     }
 
     /// `plan` gives the new node's address, and the change that makes its key a member's.
@@ -204,14 +151,14 @@ impl Admin {
         };
         if !is_taken() {
             let (address, change) = plan(&catalog, node.principal.key)?;
-            let checked = self.check(&change)?;
+            let checked = self.check(change)?;
             if self.dry_run {
                 return Ok(());
             }
             if !is_resumed {
                 NodeFolder::create(folder, &node, &catalog, &address)?;
             }
-            match self.commit_checked(change, &checked) {
+            match self.commit_checked(checked) {
                 Ok(()) => {}
                 Err(_) if is_taken() => {}
                 Err(error) if error.may_have_happened() || is_resumed => {

@@ -1,5 +1,6 @@
 //! The administration API: the cluster's status, and every change to its catalog.
 
+mod checks;
 mod keyspaces;
 mod members;
 
@@ -16,8 +17,10 @@ use crate::admin::{Status, Survey, deliver_certificate, propose};
 use crate::catalog::{Catalog, Change};
 use crate::identity::{Chain, Right, Rights};
 use crate::net::block_on;
+use crate::policy::Consistency;
 use crate::protocol::Link;
-use crate::secrecy;
+use crate::quorum;
+use crate::secrecy::{self, Keyring};
 
 const POLL: Duration = Duration::from_millis(200);
 /// Handing out shares is a favour, and must not hold up a status for long.
@@ -127,7 +130,8 @@ impl Admin {
         block_on(Survey::take(self.link()))
     }
 
-    /// A survey, after which nodes that lack shares have been given them.
+    /// A survey, followed by the work that nodes cannot be trusted with: handing out shares, and
+    /// finishing the abandoned writes that hold up a move where nodes may be faulty.
     fn tend(&self) -> Result<Survey> {
         let survey = self.survey()?;
         let link = self
@@ -145,6 +149,18 @@ impl Admin {
         // Where this fails, the node goes on reporting that it lacks its share.
         block_on(join_all(
             keyspaces.map(|entry| secrecy::hand_out(&link, entry.id)),
+        ));
+        let moving = survey.catalog.keyspaces.values().filter(|entry| {
+            entry.moving_to.is_some()
+                && entry.policy.faulty() > 0
+                && entry.policy.consistency() == Consistency::Quorum
+                && !entry.policy.counter()
+        });
+        let handles: Vec<_> = moving
+            .map(|entry| quorum::Handle::new(link.clone(), entry.id, Keyring::default()))
+            .collect();
+        block_on(join_all(
+            handles.iter().map(quorum::Handle::finish_abandoned),
         ));
         Ok(survey)
     }
