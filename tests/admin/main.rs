@@ -5,5 +5,6 @@ mod folders;
 mod health;
 mod identity;
 mod issuing;
+mod membership;
 mod proofs;
 mod world;

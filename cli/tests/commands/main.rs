@@ -1,5 +1,6 @@
 //! Tests of the `quorate` program as its users run it, with real processes and real folders.
 
+mod admin;
 mod campaign;
 mod demo;
 mod docs;
