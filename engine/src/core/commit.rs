@@ -255,7 +255,7 @@ impl Turn<'_> {
     fn swap_memtables(&mut self) -> Result<()> {
         let log = self.log()?.clone();
         let mut checkpointer = self.engine.checkpointer.lock();
-        self.writer.active = Memtable::new(log.appended());
+        self.writer.active = self.writer.active.successor(log.appended());
         checkpointer.expect(log);
         self.engine.change_layers(|layers| {
             let active = self.writer.active.clone();

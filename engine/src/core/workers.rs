@@ -16,6 +16,8 @@ use crate::{Error, Result};
 const TICK: Duration = Duration::from_millis(200);
 /// With no commit for this long, the database is idle.
 const IDLE: Duration = Duration::from_secs(1);
+/// Space is won back this often even if commits never pause.
+const TIDY_PERIOD: Duration = Duration::from_secs(5);
 /// After a failure, such as a full disk, the wait grows from one tick to this.
 const MAX_RETRY_WAIT: Duration = Duration::from_secs(30);
 
@@ -127,6 +129,10 @@ fn keep_up(engine: &Engine, quiet: &mut Quiet) -> Result<bool> {
         engine.flush()?;
         engine.vouch()?;
     }
+    if !quiet.settled && quiet.tidied.elapsed() >= TIDY_PERIOD {
+        quiet.tidied = Instant::now();
+        return engine.tidy();
+    }
     quiet.when_idle(|| engine.tidy())
 }
 
@@ -148,6 +154,7 @@ struct Quiet {
     position: u64,
     checkpoints: u64,
     since: Instant,
+    tidied: Instant,
     /// The idle work for this spell is done.
     settled: bool,
 }
@@ -158,13 +165,14 @@ impl Quiet {
             position: engine.position(),
             checkpoints: 0,
             since: Instant::now(),
+            tidied: Instant::now(),
             settled: false,
         }
     }
 
     fn observe(&mut self, engine: &Engine) {
         if self.position != engine.position() {
-            *self = Self::new(engine);
+            (self.position, self.since, self.settled) = (engine.position(), Instant::now(), false);
         }
     }
 

@@ -8,8 +8,9 @@ use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
 
-use parking_lot::RwLock;
+use parking_lot::{RwLock, RwLockUpgradableReadGuard};
 
+use super::gaps::Gaps;
 use crate::Result;
 use crate::rows::{Bytes, Cell, Direction, Merge, Row, Span, Write};
 
@@ -38,6 +39,8 @@ struct Contents {
     older: Older,
     /// These hide rows of lower layers only. Rows of this one were removed one by one.
     removed: Vec<(u64, Span)>,
+    /// Of this memtable together with all layers beneath it.
+    gaps: Gaps,
     position: u64,
 }
 
@@ -87,6 +90,13 @@ impl Memtable {
         })
     }
 
+    /// An empty memtable to lie on top of this one, which takes no more commits.
+    pub fn successor(&self, position: u64) -> Arc<Self> {
+        let successor = Self::new(position);
+        successor.contents.write().gaps = self.contents.read().gaps.clone();
+        successor
+    }
+
     /// Applies one commit. `meanwhile` runs first, while readers are already kept out.
     pub fn apply(&self, position: u64, writes: Vec<Write>, meanwhile: impl FnOnce(&[Write])) {
         let contents = &mut *self.contents.write();
@@ -102,6 +112,9 @@ impl Memtable {
         let mut bytes = 0;
         for write in writes {
             bytes += write.encoded_bytes() + ROW_OVERHEAD_BYTES;
+            if let Write::Key(key, Some(_)) = &write {
+                contents.gaps.fill(key);
+            }
             match write {
                 Write::Key(key, cell) => match contents.newest.entry(Key::new(key)) {
                     Entry::Vacant(entry) => _ = entry.insert(Version { position, cell }),
@@ -162,6 +175,21 @@ impl Memtable {
             (masks.map(|removed| removed.intersection(span)))
                 .filter(|mask| !mask.is_empty())
                 .for_each(|mask| merge.mask(mask));
+        }
+    }
+
+    pub fn skip_gap(&self, span: &mut Span, direction: Direction, position: u64) {
+        self.contents.read().gaps.skip(span, direction, position);
+    }
+
+    /// Notes that `span` had no key at `position`, unless one was written there since.
+    pub fn add_gap(&self, span: Span, position: u64) {
+        let contents = self.contents.upgradable_read();
+        let mut rows = contents.newest.range(Key::range(&span));
+        if contents.position == position || rows.all(|(_, row)| row.position <= position) {
+            RwLockUpgradableReadGuard::upgrade(contents)
+                .gaps
+                .add(position, span);
         }
     }
 

@@ -4,6 +4,7 @@
 //! 2. the sealed memtable, while a checkpoint moves it into the store;
 //! 3. the store, whose large values are pointers into value files.
 
+mod gaps;
 mod large;
 mod memtable;
 mod row_cache;
@@ -14,9 +15,12 @@ pub use large::{LARGE_BYTES, ValueFiles, ValueWriter};
 pub use memtable::{LATEST, Memtable};
 pub use row_cache::RowCache;
 
-use crate::rows::{Bytes, Cell, Direction, Merge, Span, now_ms};
+use crate::rows::{Bytes, Cell, Direction, Merge, Row, Span, now_ms};
 use crate::store::{self, View};
 use crate::{Result, Value};
+
+/// A scan that starts with more removed rows than this notes them as a gap.
+const MIN_GAP_ROWS: usize = 16;
 
 #[derive(Clone)]
 pub struct Layers {
@@ -88,9 +92,16 @@ impl Moment {
 
     /// The live rows within `span`, beneath the layers that `merge` already has.
     pub fn scan_beneath(&self, mut merge: Merge, span: &Span) -> Scan {
-        self.add_layers(&mut merge, span);
-        let now_ms = self.now_ms;
-        Scan { merge, now_ms }
+        let (active, mut span) = (&self.layers.active, span.clone());
+        active.skip_gap(&mut span, merge.direction(), self.position);
+        // A transaction's own removals leave no gap for others.
+        let shared = !merge.has_layers();
+        self.add_layers(&mut merge, &span);
+        Scan {
+            merge,
+            now_ms: self.now_ms,
+            start: shared.then(|| (active.clone(), self.position, span)),
+        }
     }
 
     /// The rows within `span`, removed and expired ones too.
@@ -115,6 +126,33 @@ impl Moment {
 pub struct Scan {
     merge: Merge,
     now_ms: u64,
+    /// Until the first row is asked for: where to note a gap in front of it.
+    start: Option<(Arc<Memtable>, u64, Span)>,
+}
+
+impl Scan {
+    fn first_present(
+        &mut self,
+        active: &Memtable,
+        position: u64,
+        mut gap: Span,
+    ) -> Option<Result<Row>> {
+        let mut removed = 0;
+        let first = self.merge.find(|row| {
+            removed += 1;
+            !matches!(row, Ok((_, None)))
+        });
+        if removed > MIN_GAP_ROWS {
+            match (&first, self.merge.direction()) {
+                (Some(Err(_)), _) => return first,
+                (Some(Ok((key, _))), Direction::Forward) => gap.end = key[..].into(),
+                (Some(Ok((key, _))), Direction::Backward) => gap.start = Span::successor(key),
+                (None, _) => {}
+            }
+            active.add_gap(gap, position);
+        }
+        first
+    }
 }
 
 impl Iterator for Scan {
@@ -123,7 +161,11 @@ impl Iterator for Scan {
     #[inline]
     fn next(&mut self) -> Option<Self::Item> {
         loop {
-            match self.merge.next()? {
+            let row = match self.start.take() {
+                Some((active, position, span)) => self.first_present(&active, position, span),
+                None => self.merge.next(),
+            };
+            match row? {
                 Ok((key, Some(cell))) if cell.is_live(|| self.now_ms) => {
                     return Some(Ok((key, cell)));
                 }

@@ -35,6 +35,10 @@ impl Merge {
         self.direction
     }
 
+    pub fn has_layers(&self) -> bool {
+        !self.layers.is_empty()
+    }
+
     /// Adds a layer beneath all that were added before.
     pub fn push(&mut self, cursor: Cursor) {
         self.layers.push(Layer {

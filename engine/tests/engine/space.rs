@@ -74,6 +74,17 @@ fn the_space_of_large_values_comes_back_by_itself() {
 }
 
 #[test]
+fn the_space_of_large_values_comes_back_although_commits_never_pause() {
+    let db = temporary();
+    db.insert("large", noise(0, 1 << 20)).unwrap();
+    db.checkpoint().unwrap();
+    eventually("the space came back", || {
+        db.remove("large").unwrap();
+        disk_bytes(&db) < 100_000
+    });
+}
+
+#[test]
 fn the_space_of_expired_and_cleared_keys_comes_back_by_itself() {
     let db = temporary();
     let cleared = db.keyspace("cleared").unwrap();

@@ -9,9 +9,9 @@ use std::io::{BufRead, BufReader};
 use std::path::Path;
 use std::time::{Duration, UNIX_EPOCH};
 
-use quorate_engine::{Batch, Db, Keyspace, Result, StoreKind};
+use quorate_engine::{Batch, Config, Db, Keyspace, Result, StoreKind};
 
-use crate::support::{child, noise, role, small};
+use crate::support::{child, noise, role, setting, small};
 
 const THREADS: usize = 3;
 
@@ -23,19 +23,28 @@ pub struct Workload<'a> {
     acknowledged: [u64; THREADS],
 }
 
-/// The keys that batch `number` sets, or removes if `false`.
-fn writes(number: u64) -> [(u8, bool); 4] {
-    let choice = number.wrapping_mul(0x9E37_79B9_7F4A_7C15).to_be_bytes();
-    [
-        (choice[0], true),
-        (choice[1], true),
-        (choice[2], true),
-        (choice[3], false),
-    ]
+/// `QUORATE_SCALE` multiplies the rows of a batch, of a checkpoint and of the database.
+fn scale() -> u16 {
+    setting("QUORATE_SCALE").map_or(1, |scale| scale as u16)
 }
 
-fn value(number: u64, key: u8) -> Vec<u8> {
-    noise(number, if key.is_multiple_of(32) { 9000 } else { 200 })
+fn config(path: impl AsRef<Path>, store: StoreKind) -> Config {
+    small(path, store).memtable_bytes(usize::from(scale()) << 15)
+}
+
+/// The keys that batch `number` sets, or removes if `false`.
+fn writes(number: u64) -> impl Iterator<Item = ([u8; 3], bool)> {
+    let choice = number.wrapping_mul(0x9E37_79B9_7F4A_7C15).to_be_bytes();
+    (0..scale())
+        .map(u16::to_be_bytes)
+        .flat_map(move |[high, low]| {
+            [0, 1, 2, 3].map(|index| ([high, low, choice[index]], index < 3))
+        })
+}
+
+fn value(number: u64, key: [u8; 3]) -> Vec<u8> {
+    let large = key[1] == 0 && key[2].is_multiple_of(32);
+    number.to_be_bytes().repeat(if large { 1100 } else { 25 })
 }
 
 fn now_us() -> u64 {
@@ -53,15 +62,15 @@ pub fn be_the_writer() -> bool {
     let [store, lying, path] = role.splitn(3, ' ').collect::<Vec<_>>()[..] else {
         panic!("{role} is no role");
     };
-    let db = small(path, store.parse().unwrap()).open().unwrap();
+    let db = config(path, store.parse().unwrap()).open().unwrap();
     let write = |thread: usize| -> Result<()> {
         let keyspace = db.keyspace(&thread.to_string())?;
         for number in last_number(&keyspace)? + 1.. {
             let mut batch = Batch::new();
             for (key, set) in writes(number) {
                 match set {
-                    true => batch.insert([key], value(number, key)),
-                    false => batch.remove([key]),
+                    true => batch.insert(key, value(number, key)),
+                    false => batch.remove(key),
                 };
             }
             batch.insert("number", number.to_be_bytes());
@@ -134,7 +143,7 @@ impl<'a> Workload<'a> {
 
     /// Fails unless each keyspace holds a whole number of batches, with all acknowledged ones.
     pub fn verify(&mut self) -> Result<(), String> {
-        let config = small(self.path, self.store);
+        let config = config(self.path, self.store);
         let db = config.open().map_err(|error| error.to_string())?;
         (0..THREADS).try_for_each(|thread| match self.verify_thread(&db, thread) {
             Ok(None) => Ok(()),
@@ -158,7 +167,7 @@ impl<'a> Workload<'a> {
         }
         let expected = setters
             .into_iter()
-            .filter_map(|(key, number)| Some((vec![key], value(number?, key))));
+            .filter_map(|(key, number)| Some((key.to_vec(), value(number?, key))));
         let found = keyspace.iter().collect::<Result<Vec<_>>>()?;
         let found = found.into_iter().filter(|(key, _)| key != "number");
         let whole = found
