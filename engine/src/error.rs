@@ -136,6 +136,13 @@ impl Error {
         error
     }
 
+    /// Adds the place in the file, for callers that know it better than the error's source.
+    pub(crate) fn at(mut self, offset: u64) -> Self {
+        self.0.message += &format!(" (at offset {offset})");
+        self.0.offset = Some(offset);
+        self
+    }
+
     /// Marks the failed write as one that may have taken effect.
     #[must_use]
     pub fn in_doubt(mut self) -> Self {

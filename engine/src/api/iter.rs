@@ -86,7 +86,8 @@ impl Iter {
         self.map(|row| row.map(|(_, value)| value))
     }
 
-    #[inline]
+    // Moving a row through each call that returns it took a tenth of a scan's time.
+    #[inline(always)]
     fn step(&mut self, direction: Direction) -> Option<Result<(Bytes, Cell)>> {
         if self.ended {
             return self.refusal.take().map(Err);

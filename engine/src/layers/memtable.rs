@@ -242,11 +242,7 @@ impl Chunks {
         let mut rows = contents.newest.range(Key::range(&self.rest));
         self.chunk.reserve(self.chunk_rows);
         for taken in 1..=self.chunk_rows {
-            let row = match self.direction {
-                Direction::Forward => rows.next(),
-                Direction::Backward => rows.next_back(),
-            };
-            let Some((key, newest)) = row else {
+            let Some((key, newest)) = self.direction.next(&mut rows) else {
                 self.rest.end = self.rest.start.clone();
                 return;
             };

@@ -131,12 +131,8 @@ pub struct Scan {
 }
 
 impl Scan {
-    fn first_present(
-        &mut self,
-        active: &Memtable,
-        position: u64,
-        mut gap: Span,
-    ) -> Option<Result<Row>> {
+    fn first_present(&mut self) -> Option<Result<Row>> {
+        let (active, position, mut gap) = self.start.take()?;
         let mut removed = 0;
         let first = self.merge.find(|row| {
             removed += 1;
@@ -158,11 +154,11 @@ impl Scan {
 impl Iterator for Scan {
     type Item = Result<(Bytes, Cell)>;
 
-    #[inline]
+    #[inline(always)]
     fn next(&mut self) -> Option<Self::Item> {
         loop {
-            let row = match self.start.take() {
-                Some((active, position, span)) => self.first_present(&active, position, span),
+            let row = match self.start {
+                Some(_) => self.first_present(),
                 None => self.merge.next(),
             };
             match row? {

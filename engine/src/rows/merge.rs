@@ -69,7 +69,17 @@ impl Merge {
 impl Iterator for Merge {
     type Item = Result<Row>;
 
+    #[inline]
     fn next(&mut self) -> Option<Self::Item> {
+        match &mut self.layers[..] {
+            [only] if only.masked_by == 0 => only.cursor.as_mut()?.next(),
+            _ => self.next_of_several(),
+        }
+    }
+}
+
+impl Merge {
+    fn next_of_several(&mut self) -> Option<Result<Row>> {
         let mut first: Option<&mut Layer> = None;
         for layer in &mut self.layers {
             if layer.head.is_none()

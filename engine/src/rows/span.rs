@@ -19,6 +19,15 @@ pub enum Direction {
 }
 
 impl Direction {
+    /// Takes the first item that a walk in this direction meets.
+    #[inline]
+    pub fn next<T>(self, items: &mut impl DoubleEndedIterator<Item = T>) -> Option<T> {
+        match self {
+            Self::Forward => items.next(),
+            Self::Backward => items.next_back(),
+        }
+    }
+
     /// Which of two keys a walk in this direction meets first.
     #[inline]
     pub fn compare(self, left: &[u8], right: &[u8]) -> Ordering {

@@ -146,12 +146,13 @@ impl SledView {
             return Ok(None);
         }
         let stored = guarded("read", &self.tree.folder, || {
-            let rows = self.tree.db.range(&*span.start..&*span.end);
-            first_of(rows, direction).transpose()
+            let mut rows = self.tree.db.range(&*span.start..&*span.end);
+            direction.next(&mut rows).transpose()
         })?;
         let stored = stored.map(|(key, cell)| (key[..].into(), Some(Cell(cell[..].into()))));
         let undone = self.undo_layers().filter_map(|cells| {
-            let (key, cell) = first_of(cells.range::<Bytes, _>(&span.start..&span.end), direction)?;
+            let (key, cell) =
+                direction.next(&mut cells.range::<Bytes, _>(&span.start..&span.end))?;
             Some((key.clone(), cell.clone()))
         });
         let rows = undone.chain(stored);
@@ -217,13 +218,6 @@ impl Drop for Closed {
                 _ => return,
             }
         }
-    }
-}
-
-fn first_of<T>(mut items: impl DoubleEndedIterator<Item = T>, direction: Direction) -> Option<T> {
-    match direction {
-        Direction::Forward => items.next(),
-        Direction::Backward => items.next_back(),
     }
 }
 

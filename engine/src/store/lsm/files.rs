@@ -16,6 +16,7 @@ use lsm_tree::{Cache, Checksum, DescriptorTable, Table};
 use quorate_wal::disk::{Access, Disk, File};
 use xxhash_rust::xxh3::{Xxh3, xxh3_128};
 
+use super::reader::Reader;
 use super::runs::Runs;
 use crate::store::Tuning;
 use crate::{Error, Result};
@@ -153,7 +154,7 @@ impl Opener {
         }
     }
 
-    pub fn open(&self, table: Listed, pinned: bool) -> Result<Table> {
+    pub fn open(&self, table: Listed) -> Result<Table> {
         check_contents(&self.folder, table.id)?;
         let path = table_path(&self.folder, table.id);
         let checksum = Checksum::from_raw(table.checksum);
@@ -165,8 +166,8 @@ impl Opener {
             0,
             cache,
             descriptors,
-            pinned,
-            pinned,
+            false,
+            false,
         )
         .map_err(|error| lsm_error("read", &path, error))?;
         if opened.id() != table.id {
@@ -176,7 +177,8 @@ impl Opener {
     }
 
     pub fn open_all(&self, manifest: &Manifest) -> Result<Runs> {
-        let run = |run: &Vec<Listed>| run.iter().map(|&table| self.open(table, true)).collect();
+        let reader = |table| Ok(Reader::new(self.open(table)?, 0, &self.descriptors));
+        let run = |run: &Vec<Listed>| run.iter().copied().map(reader).collect();
         manifest.0.iter().map(run).collect::<Result<_>>().map(Runs)
     }
 

@@ -5,24 +5,28 @@
 //! keep only the newest version of each key, and a table's file goes when its last view does.
 
 mod files;
+mod reader;
 mod runs;
 mod salvage;
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Weak};
 
 use lsm_tree::compaction::filter::Context;
 use lsm_tree::compaction::{CompactionFilter, Factory, ItemAccessor, Leveled, Verdict};
 use lsm_tree::config::{
     BlockSizePolicy, CompressionPolicy, HashRatioPolicy, PinningPolicy, RestartIntervalPolicy,
 };
-use lsm_tree::{AbstractTree, AnyTree, CompressionType, InternalValue, SeqNo, Table, ValueType};
+use lsm_tree::{
+    AbstractTree, AnyTree, CompressionType, DescriptorTable, InternalValue, SeqNo, Table, ValueType,
+};
 use parking_lot::{Mutex, RwLock};
 use quorate_wal::disk::Disk;
 
 use self::files::{Manifest, Opener, lsm_error};
+use self::reader::Reader;
 use self::runs::Runs;
 pub(super) use self::salvage::salvage;
 use super::{Effort, Mode, Store, Tuning, View};
@@ -33,8 +37,6 @@ const BLOCK_BYTES: u32 = 4096;
 /// With this many overlapping checkpoints, an idle compaction yields; with more, writers wait.
 const CROWDED_RUNS: usize = 8;
 const MAX_RUNS: usize = 16;
-/// Up to this size, a fully compacted tree keeps its filters and indexes in memory.
-const MAX_PINNED_TREE_BYTES: u64 = 4 << 30;
 
 struct Lsm {
     tree: AnyTree,
@@ -46,8 +48,9 @@ struct Lsm {
     /// Shared by all that writes files, so that a repair sees none in the making.
     writing: RwLock<()>,
     needs_repair: AtomicBool,
-    /// The tables that views were given, and may still read.
-    viewed: Mutex<BTreeSet<u64>>,
+    /// The tables that views may still read, by id.
+    readers: Mutex<BTreeMap<u64, Weak<Reader>>>,
+    descriptors: Arc<DescriptorTable>,
 }
 
 struct ReadOnly(Arc<Runs>);
@@ -65,8 +68,6 @@ pub(super) fn open(folder: &Path, mode: Mode, tuning: Tuning) -> Result<Box<dyn 
         disk.sync_folder(folder)?;
         files::remove_drafts(folder)?;
     }
-    let large = disk.size(folder)? > MAX_PINNED_TREE_BYTES;
-    let partitioned = PinningPolicy::new([false, false, false, true, true, true, large]);
     let compression = match tuning.compress {
         true => CompressionType::Lz4,
         false => CompressionType::None,
@@ -79,10 +80,11 @@ pub(super) fn open(folder: &Path, mode: Mode, tuning: Tuning) -> Result<Box<dyn 
         .data_block_restart_interval_policy(RestartIntervalPolicy::all(8))
         .data_block_hash_ratio_policy(HashRatioPolicy::all(1.33))
         .data_block_compression_policy(CompressionPolicy::all(compression))
-        .index_block_pinning_policy(PinningPolicy::all(true))
-        .filter_block_pinning_policy(PinningPolicy::all(true))
-        .index_block_partitioning_policy(partitioned.clone())
-        .filter_block_partitioning_policy(partitioned)
+        // A `Reader` keeps its table's index and filter, and expects each to be one block.
+        .index_block_pinning_policy(PinningPolicy::all(false))
+        .filter_block_pinning_policy(PinningPolicy::all(false))
+        .index_block_partitioning_policy(PinningPolicy::all(false))
+        .filter_block_partitioning_policy(PinningPolicy::all(false))
         .with_compaction_filter_factory(Some(Arc::new(brake.clone())))
         .open()
         .map_err(|error| opener.blame(error))?;
@@ -94,7 +96,8 @@ pub(super) fn open(folder: &Path, mode: Mode, tuning: Tuning) -> Result<Box<dyn 
         compacting: Mutex::new(()),
         writing: RwLock::new(()),
         needs_repair: AtomicBool::new(false),
-        viewed: Mutex::default(),
+        readers: Mutex::default(),
+        descriptors: opener.descriptors,
     }))
 }
 
@@ -120,7 +123,7 @@ impl Lsm {
         let _alone = self.writing.write();
         let version = self.tree.current_version();
         files::make_current(&self.folder, version.id())?;
-        let mut keep = self.viewed.lock().clone();
+        let mut keep: BTreeSet<u64> = self.readers.lock().keys().copied().collect();
         keep.extend(version.iter_tables().map(Table::id));
         for id in files::table_ids(&self.folder)? {
             if !keep.contains(&id) {
@@ -131,26 +134,39 @@ impl Lsm {
         Ok(())
     }
 
-    /// Whether a quarter of the tree may be overwritten or removed rows.
+    /// Whether a quarter of the tree may be overwritten or removed rows. A small tree is quickly
+    /// rewritten, and is read faster as one run, so for it a sixteenth is enough.
     fn is_wasteful(&self) -> bool {
         let version = self.tree.current_version();
         let settled = version.iter_levels().last().map_or(0, |last| last.size());
         let rows = self.tree.approximate_len() as u64;
-        (self.tree.disk_space() - settled) * 4 > settled || self.tree.tombstone_count() * 4 > rows
+        let parts = if settled <= 4 * self.table_bytes {
+            16
+        } else {
+            4
+        };
+        self.tree.disk_space().saturating_sub(settled) * parts > settled
+            || self.tree.tombstone_count() * 4 > rows
     }
 }
 
 impl Store for Lsm {
     fn view(&self) -> Arc<dyn View> {
-        let mut viewed = self.viewed.lock();
+        let mut readers = self.readers.lock();
+        readers.retain(|_, reader| reader.strong_count() > 0);
+        let mut reader = |table: &Table| {
+            let known = readers.entry(table.id()).or_default();
+            let reader = (known.upgrade())
+                .unwrap_or_else(|| Reader::new(table.clone(), self.tree.id(), &self.descriptors));
+            *known = Arc::downgrade(&reader);
+            reader
+        };
         let version = self.tree.current_version();
-        if viewed.len() > 2 * version.table_count() + 64 {
-            let exists = |id| files::table_path(&self.folder, id).try_exists();
-            viewed.retain(|&id| exists(id).unwrap_or(true));
-        }
-        viewed.extend(version.iter_tables().map(Table::id));
         let runs = version.iter_levels().flat_map(|level| level.iter());
-        Arc::new(Runs(runs.map(|run| run[..].into()).collect()))
+        Arc::new(Runs(
+            runs.map(|run| run.iter().map(&mut reader).collect())
+                .collect(),
+        ))
     }
 
     fn absorb(&self, rows: &mut dyn Iterator<Item = Result<Row>>) -> Result<()> {

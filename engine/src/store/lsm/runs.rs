@@ -1,26 +1,27 @@
-//! Reads a fixed set of lsm-tree's tables.
+//! Reads a fixed set of tables.
 
+use std::ops::Range;
 use std::sync::Arc;
 
-use lsm_tree::{InternalValue, SeqNo, Slice, Table};
-
-use super::files::lsm_error;
+use super::reader::{BlockRows, Reader};
 use crate::Result;
-use crate::rows::{Bytes, Cell, Direction, Merge, Row, Span};
+use crate::rows::{Cell, Direction, Merge, Row, Span};
 use crate::store::View;
 
-/// Runs of tables, newest first. The tables of a run are ascending and do not overlap, and a
-/// table has at most one version of a key.
-pub(super) struct Runs(pub Vec<Arc<[Table]>>);
+/// Tables that are ascending and do not overlap. A table has at most one version of a key.
+pub(super) type Run = Arc<[Arc<Reader>]>;
+
+/// Newest first.
+pub(super) struct Runs(pub Vec<Run>);
 
 impl View for Runs {
     fn get(&self, key: &[u8], hash: u64) -> Result<Option<Cell>> {
         for run in &self.0 {
-            let index = run.partition_point(|table| last_key(table) < key);
-            if let Some(table) = run.get(index).filter(|table| first_key(table) <= key)
-                && let Some(item) = get(table, key, hash)?
+            let index = run.partition_point(|table| table.last_key() < key);
+            if let Some(table) = run.get(index).filter(|table| table.first_key() <= key)
+                && let Some(cell) = table.get(key, hash)?
             {
-                return Ok(row(item).1);
+                return Ok(cell);
             }
         }
         Ok(None)
@@ -28,67 +29,70 @@ impl View for Runs {
 
     fn scan(&self, span: &Span, merge: &mut Merge) {
         for run in &self.0 {
-            let from = run.partition_point(|table| last_key(table) < &span.start[..]);
-            let to = run.partition_point(|table| first_key(table) < &span.end[..]);
-            if from >= to {
-                continue;
-            }
-            // lsm-tree searches every block for each bound it has, so it gets only the near one.
-            let (run, Span { start, end }) = (run.clone(), span.clone());
-            match merge.direction() {
-                Direction::Forward => {
-                    let rows = (from..to).flat_map(move |index| {
-                        rows(&run[index], run[index].range(Slice::from(start.clone())..))
-                    });
-                    merge.push(Box::new(until(rows, move |key| **key >= *end)));
-                }
-                Direction::Backward => {
-                    let rows = (from..to).rev().flat_map(move |index| {
-                        rows(
-                            &run[index],
-                            run[index].range(..Slice::from(end.clone())).rev(),
-                        )
-                    });
-                    merge.push(Box::new(until(rows, move |key| **key < *start)));
-                }
+            let from = run.partition_point(|table| table.last_key() < &span.start[..]);
+            let to = run.partition_point(|table| table.first_key() < &span.end[..]);
+            if from < to {
+                merge.push(Box::new(Walk {
+                    run: run.clone(),
+                    span: span.clone(),
+                    direction: merge.direction(),
+                    table: from,
+                    block: BlockRows::default(),
+                    tables: from..to,
+                    blocks: 0..0,
+                    rows: 0..0,
+                }));
             }
         }
     }
 }
 
-pub(super) fn first_key(table: &Table) -> &[u8] {
-    table.metadata.key_range.min()
+/// The rows of one run within a span.
+struct Walk {
+    run: Run,
+    span: Span,
+    direction: Direction,
+    table: usize,
+    block: BlockRows,
+    /// What is left of the run, of the current table, and of the current block.
+    tables: Range<usize>,
+    blocks: Range<usize>,
+    rows: Range<usize>,
 }
 
-pub(super) fn last_key(table: &Table) -> &[u8] {
-    table.metadata.key_range.max()
+impl Walk {
+    /// Moves to the next block, and tells whether there is one.
+    fn advance(&mut self) -> Result<bool> {
+        let Span { start, end } = &self.span;
+        loop {
+            if let Some(number) = self.direction.next(&mut self.blocks) {
+                self.run[self.table].load(number, &mut self.block)?;
+                self.rows = self.block.count_before(start)..self.block.count_before(end);
+                return Ok(true);
+            }
+            let Some(table) = self.direction.next(&mut self.tables) else {
+                return Ok(false);
+            };
+            let index = self.run[table].index()?;
+            self.table = table;
+            self.blocks = index.find(start)..index.len().min(index.find(end) + 1);
+        }
+    }
 }
 
-pub(super) fn get(table: &Table, key: &[u8], hash: u64) -> Result<Option<InternalValue>> {
-    let found = table.get(key, SeqNo::MAX, hash);
-    found.map_err(|error| lsm_error("read", &table.path, error))
-}
+impl Iterator for Walk {
+    type Item = Result<Row>;
 
-#[inline]
-pub(super) fn row(item: InternalValue) -> Row {
-    let cell = (!item.is_tombstone()).then(|| Cell(item.value.into()));
-    (item.key.user_key.into(), cell)
-}
-
-pub(super) fn rows<I: Iterator<Item = lsm_tree::Result<InternalValue>>>(
-    table: &Table,
-    items: I,
-) -> impl Iterator<Item = Result<Row>> + use<I> {
-    let path = table.path.clone();
-    items.map(move |item| {
-        item.map(row)
-            .map_err(|error| lsm_error("read", &path, error))
-    })
-}
-
-fn until(
-    rows: impl Iterator<Item = Result<Row>>,
-    beyond: impl Fn(&Bytes) -> bool,
-) -> impl Iterator<Item = Result<Row>> {
-    rows.take_while(move |row| !matches!(row, Ok((key, _)) if beyond(key)))
+    fn next(&mut self) -> Option<Self::Item> {
+        loop {
+            if let Some(number) = self.direction.next(&mut self.rows) {
+                return Some(Ok(self.block.row(number)));
+            }
+            match self.advance() {
+                Ok(true) => {}
+                Ok(false) => return None,
+                Err(error) => return Some(Err(error)),
+            }
+        }
+    }
 }

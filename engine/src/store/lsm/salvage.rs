@@ -7,11 +7,10 @@
 use std::path::Path;
 use std::sync::Arc;
 
-use lsm_tree::{InternalValue, Table};
+use lsm_tree::{InternalValue, SeqNo, Table};
 
-use super::files::{Listed, Manifest, Opener, check_whole, table_ids};
-use super::runs::{first_key, get, last_key, row, rows};
-use crate::rows::{Bytes, Cell, Cursor, Direction, Merge, Span};
+use super::files::{Listed, Manifest, Opener, check_whole, lsm_error, table_ids};
+use crate::rows::{Bytes, Cell, Cursor, Direction, Merge, Row, Span};
 use crate::store::{Damage, Tuning, View, hash};
 use crate::{Error, Result};
 
@@ -43,7 +42,7 @@ pub(in crate::store) fn salvage(folder: &Path, tuning: Tuning, damage: &Damage) 
             (ids.into_iter().map(|id| Listed { id, checksum: 0 })).collect()
         }
     };
-    let open = |table| opener.open(table, false).map_err(report).ok();
+    let open = |table| opener.open(table).map_err(report).ok();
     let tables: Arc<[Table]> = listed.into_iter().filter_map(open).collect();
     // By itself a mismatch loses no key. Reading the rows will tell which ones are lost.
     let no_keys = Span::new(Bytes::default(), Bytes::default());
@@ -60,13 +59,13 @@ impl View for Tables {
         let spans = |table: &&Table| first_key(table) <= key && key <= last_key(table);
         for table in self.tables.iter().filter(spans) {
             // A damaged filter need not cost the row.
-            let found = get(table, key, hash).or_else(|error| {
+            let found = table.get(key, SeqNo::MAX, hash).or_else(|error| {
                 let key = lsm_tree::Slice::from(key);
                 table
                     .range(key.clone()..=key)
                     .next()
                     .transpose()
-                    .or(Err(error))
+                    .map_err(|_| lsm_error("read", &table.path, error))
             });
             match found {
                 Ok(item) => {
@@ -114,7 +113,11 @@ impl Tables {
             return Box::new(std::iter::empty());
         }
         let bounds = lsm_tree::Slice::from(rest.start.clone())..rest.end.clone().into();
-        let mut rows = rows(table, table.range(bounds));
+        let path = table.path.clone();
+        let mut rows = (table.range(bounds)).map(move |item| {
+            item.map(row)
+                .map_err(|error| lsm_error("read", &path, error))
+        });
         let (damage, blocks) = (self.damage.clone(), table.metadata.data_block_count);
         Box::new(std::iter::from_fn(move || {
             // After an error, a table's iterator goes on with the next block.
@@ -132,4 +135,17 @@ impl Tables {
             row.map(Ok)
         }))
     }
+}
+
+fn first_key(table: &Table) -> &[u8] {
+    table.metadata.key_range.min()
+}
+
+fn last_key(table: &Table) -> &[u8] {
+    table.metadata.key_range.max()
+}
+
+fn row(item: InternalValue) -> Row {
+    let cell = (!item.is_tombstone()).then(|| Cell(item.value.into()));
+    (item.key.user_key.into(), cell)
 }
