@@ -8,3 +8,10 @@
 pub use quorate_engine::*;
 #[cfg(feature = "replication")]
 pub use quorate_replication::*;
+
+/// Compiles the programs in the manual.
+#[cfg(all(doctest, feature = "replication"))]
+#[doc = include_str!("../README.md")]
+#[doc = include_str!("../docs/embedded.md")]
+#[doc = include_str!("../docs/cluster.md")]
+mod manual {}
