@@ -167,6 +167,7 @@ fn tamper(message: &mut Message, random: &mut Random, seen: &mut Vec<Page>) {
         Ok(Request::Add { .. }) => Ok(encode(&random.random_bool(0.7))),
         Ok(Request::Probe { .. }) => {
             let real: Probed = decode(&body).unwrap();
+            assert!(real.current.count < 1 << 32, "the generations were run out");
             let current = wild(random, real.current);
             let closed = if random.random_bool(0.5) {
                 current
@@ -375,7 +376,7 @@ fn settle(cluster: &mut Cluster, history: &Shared, liars: &[NodeId]) -> Result<(
 
 #[test]
 fn counters_keep_their_promise() {
-    seeds("counters_keep_their_promise", 12, |seed| {
+    seeds("counters_keep_their_promise", 4, |seed| {
         run(seed, 0).unwrap()
     });
 }

@@ -23,6 +23,8 @@ use crate::protocol::{Operation, Refusal, Service};
 /// Idle lanes are kept for this many bytes of keys, each counted as at least a short one.
 const IDLE_BYTES: usize = 4 << 20;
 const IDLE_LANE_BYTES: usize = 128;
+/// How many generations one node may be ahead of the others: a year's worth.
+const LONGEST_LEAP: u64 = 1 << 24;
 
 /// A client's lanes in the generation that it last heard of.
 #[derive(Default)]
@@ -217,7 +219,7 @@ fn is_surely_not_stored(entry: &KeyspaceEntry, answer: &Result<bool, Refusal>) -
 }
 
 /// A generation that write quorums have open, and whether an honest node has reached it. One that
-/// none has is safe too, but a liar could use it to run the generations out.
+/// none has is safe too, unless it is so far ahead that a liar could run the generations out.
 fn choose(entry: &KeyspaceEntry, probes: &BTreeMap<NodeId, Probed>) -> Option<(Generation, bool)> {
     let (mut vouched, mut open) = (Generation::first_of(entry.changed), Generation::default());
     for (policy, nodes) in sets(entry) {
@@ -225,5 +227,6 @@ fn choose(entry: &KeyspaceEntry, probes: &BTreeMap<NodeId, Probed>) -> Option<(G
         let currents = ranked(nodes, probes, |probed| probed.current);
         vouched = vouched.max(currents.into_iter().nth_back(policy.faulty())?);
     }
-    Some((vouched.max(open), vouched >= open))
+    let is_near = open.count <= vouched.count.saturating_add(LONGEST_LEAP);
+    (is_near || vouched >= open).then_some((vouched.max(open), vouched >= open))
 }
