@@ -3,7 +3,7 @@
 use clap::{Parser, Subcommand};
 
 use crate::options::Options;
-use crate::{admin, data, demo, import, recover, serve, upkeep};
+use crate::{admin, context, data, demo, import, recover, serve, upkeep};
 
 const AFTER_HELP: &str = "\
 Examples:
@@ -47,6 +47,7 @@ pub enum Command {
   quorate export --db data > data.jsonl
   quorate export --db data | quorate import - --cluster cluster/admin.toml")]
     Export,
+    Context(context::Context),
     Check(upkeep::Check),
     Backup(upkeep::Backup),
     /// Give back the space of overwritten, deleted and expired values

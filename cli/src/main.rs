@@ -2,6 +2,7 @@
 
 mod admin;
 mod arguments;
+mod context;
 mod data;
 mod demo;
 mod export;
@@ -52,6 +53,7 @@ fn run(Arguments { command, options }: Arguments) -> Outcome {
         Command::Scan(scan) => scan.run(&options),
         Command::Import(import) => import.run(&options),
         Command::Export => export::run(&options),
+        Command::Context(context) => context.run(&options),
         Command::Check(check) => check.run(&options),
         Command::Backup(backup) => backup.run(&options),
         Command::Compact => upkeep::compact(&options),

@@ -21,6 +21,9 @@ pub struct Options {
     /// The keyspace
     #[arg(long, global = true, value_name = "NAME", default_value = "default", value_parser = parse_keyspace_name)]
     keyspace: String,
+    /// The credential's session in a monotonic or causal keyspace [default: default]
+    #[arg(long, global = true, value_name = "NAME")]
+    session: Option<String>,
     /// How long to wait for a cluster's nodes
     #[arg(long, global = true, value_name = "SECONDS", default_value = "10", value_parser = parse_seconds)]
     timeout: Duration,
@@ -56,6 +59,9 @@ impl Options {
             ),
         };
         match (db, cluster) {
+            (Some(_), None) if self.session.is_some() => Err(Failure::usage(
+                "--session is for a cluster, not a local database",
+            )),
             (Some(folder), None) => Ok(Location::Db(folder)),
             (None, Some(_)) if self.store.is_some() => Err(Failure::usage(
                 "--store is for a local database, not a cluster",
@@ -90,6 +96,10 @@ impl Options {
 
     pub fn keyspace_name(&self) -> &str {
         &self.keyspace
+    }
+
+    pub fn session(&self) -> Option<&str> {
+        self.session.as_deref()
     }
 
     pub fn timeout(&self) -> Duration {

@@ -70,11 +70,22 @@ impl Options {
         Ok(Client::connect(self.credential_file()?)?.with_timeout(self.timeout()))
     }
 
+    pub fn open_shared(&self) -> Outcome<SharedKeyspace> {
+        self.in_session(self.connect()?.keyspace(self.keyspace_name())?)
+    }
+
+    fn in_session(&self, keyspace: SharedKeyspace) -> Outcome<SharedKeyspace> {
+        match self.session() {
+            Some(name) => Ok(keyspace.session(name)?),
+            None => Ok(keyspace),
+        }
+    }
+
     /// Creates nothing.
     pub fn open_to_read(&self) -> Outcome<Target> {
         let name = self.keyspace_name();
         let Location::Db(folder) = self.location()? else {
-            return Ok(Target::Shared(self.connect()?.keyspace(name)?));
+            return Ok(Target::Shared(self.open_shared()?));
         };
         let db = Config::new().path(&folder).read_only(true).open()?;
         let missing = || {
@@ -88,8 +99,11 @@ impl Options {
 
     /// Creates a local database and its keyspace as needed.
     pub fn open_to_write(&self) -> Outcome<Target> {
-        self.place_to_write()?
-            .keyspace_to_write(self.keyspace_name())
+        let place = self.place_to_write()?;
+        match place.keyspace_to_write(self.keyspace_name())? {
+            Target::Shared(keyspace) => Ok(Target::Shared(self.in_session(keyspace)?)),
+            local => Ok(local),
+        }
     }
 
     pub fn place_to_write(&self) -> Outcome<Place> {

@@ -12,10 +12,13 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use quorate::{Error, ErrorKind, Policy, Rebuild, Result};
-use quorate_replication::causal::{Context, Draft, Frontier, Position, Stamp, Witness};
+use quorate_replication::admin::propose;
+use quorate_replication::catalog::Change;
+use quorate_replication::causal::{Context, Draft, Frontier, Handle, Position, Stamp, Witness};
 use quorate_replication::identity::Credential;
 use quorate_replication::ids::{Epoch, KeyspaceId, NodeId, Time};
 use quorate_replication::protocol::{Link, Random, Span};
+use quorate_replication::secrecy::{Keyring, rekey};
 use quorate_simulator::check::{Knowledge, Promise, Session, Sessions, Violation};
 use quorate_simulator::{Nemesis, first_failing_seed, seeds};
 use rand::seq::{IndexedRandom, SliceRandom};
@@ -40,6 +43,14 @@ struct Plan {
     lies: Vec<Lie>,
     /// Whether a liar is also put back to old copies of its disk.
     rolls_back: bool,
+    upheaval: Option<Upheaval>,
+}
+
+/// What an administrator does while the faults last.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Upheaval {
+    Move,
+    Rekey,
 }
 
 /// What the sessions of one credential owe to those before them.
@@ -76,6 +87,7 @@ impl Plan {
             untrusted: random.random(),
             lies: (0..faulty).map(|_| *LIES.choose(random).unwrap()).collect(),
             rolls_back: random.random_bool(0.2),
+            upheaval: None,
         }
     }
 }
@@ -94,7 +106,14 @@ fn run(seed: u64, plan: &Plan, totals: &Shared<Totals>) -> Result<(), Violation>
         Promise::Causal => Policy::causal(),
     };
     let policy = policy.faulty(plan.faulty).untrusted_writers(plan.untrusted);
-    let mut world = World::new(seed, plan.nodes, policy);
+    let mut world = match plan.upheaval {
+        None => World::new(seed, plan.nodes, policy),
+        Some(Upheaval::Move) => {
+            let names = (1..=plan.nodes).map(|number| format!("n{number}"));
+            World::new(seed, plan.nodes + 2, policy.on(names))
+        }
+        Some(Upheaval::Rekey) => World::secret(seed, plan.nodes, policy),
+    };
     // Clients ask the first nodes first, so that is where a liar does the most harm.
     let mut nodes = world.cluster.nodes();
     let span = world.cluster.random().random_range(1..=plan.nodes);
@@ -113,8 +132,11 @@ fn run(seed: u64, plan: &Plan, totals: &Shared<Totals>) -> Result<(), Violation>
         totals: Rc::clone(totals),
         devices_started: 0,
     };
-    if plan.untrusted {
+    if plan.untrusted && plan.upheaval != Some(Upheaval::Rekey) {
         run.start_lying_writer(plan);
+    }
+    if let Some(upheaval) = plan.upheaval {
+        run.upheave(upheaval, plan, &liars)?;
     }
     run.storm(liars.keys().next().copied().filter(|_| plan.rolls_back));
     run.history.check()?;
@@ -161,6 +183,45 @@ impl Run {
         for (device, _) in &devices {
             self.world.cluster.kill(&device.client);
         }
+    }
+
+    /// Changes the keyspace in a first storm, and lets the change end among running sessions.
+    fn upheave(
+        &mut self,
+        upheaval: Upheaval,
+        plan: &Plan,
+        liars: &BTreeMap<NodeId, Lie>,
+    ) -> Result<(), Violation> {
+        let (cluster, keyspace) = (&mut self.world.cluster, self.world.keyspace);
+        // A move waits for all of its new nodes, so none of them is a liar.
+        let mut nodes = cluster.nodes();
+        nodes.retain(|node| !liars.contains_key(node));
+        nodes.shuffle(cluster.random());
+        nodes.truncate(plan.nodes);
+        let (admin, delay) = (cluster.client(), cluster.random().random_range(0.0..1.5));
+        let (link, keyring) = (admin.link.with_timeout(2 * SECOND), Keyring::new());
+        let values = Handle::new(link.clone(), keyspace, keyring.clone());
+        let task = cluster.spawn(&admin, async move {
+            link.sleep(SECOND.mul_f64(delay)).await;
+            let change = Change::MoveKeyspace { keyspace, nodes };
+            while match upheaval {
+                Upheaval::Move => propose(&link, change.clone()).await.is_err(),
+                Upheaval::Rekey => {
+                    (rekey(&link, &keyring, keyspace, &values, |_| {}).await).is_err()
+                }
+            } {
+                link.sleep(SECOND / 10).await;
+            }
+        });
+        self.storm(None);
+        self.world.cluster.calm();
+        let (device, _) = self.start_device(1);
+        let has_ended = self.world.cluster.run_until(30 * SECOND, |cluster| {
+            task.has_ended() && cluster.catalog().keyspaces[&keyspace].moving_to.is_none()
+        });
+        self.world.cluster.kill(&device.client);
+        let complaint = || Violation("the change did not end".into());
+        has_ended.then_some(()).ok_or_else(complaint)
     }
 
     fn open_session(&mut self, account: usize) -> (Device, Session) {
@@ -411,6 +472,20 @@ fn sessions_keep_their_promises_among_liars() {
     assert!(totals.seeds < 20 || totals.saves > 0 && totals.rebuilds > 0);
 }
 
+#[test]
+fn sessions_outlast_moves_and_new_keys() {
+    let totals = Shared::<Totals>::default();
+    seeds("sessions_outlast_moves", 4, |seed| {
+        let mut plan = Plan::of(seed);
+        plan.upheaval = Some([Upheaval::Move, Upheaval::Rekey][seed as usize % 2]);
+        plan.rolls_back = false;
+        if let Err(violation) = run(seed, &plan, &totals) {
+            panic!("{plan:?}\n{violation}");
+        }
+    });
+    println!("{:?}", totals.borrow());
+}
+
 fn first_violation(plan: &Plan, guarantees: &[&str]) -> Option<(u64, Violation)> {
     first_failing_seed(200, |seed| match run(seed, plan, &Shared::default()) {
         Err(violation) if guarantees.iter().any(|it| violation.0.starts_with(it)) => Err(violation),
@@ -428,6 +503,7 @@ fn one_liar_too_many_is_caught_breaking_a_session() {
         untrusted: false,
         lies: vec![Lie::Stale; 2],
         rolls_back: false,
+        upheaval: None,
     };
     assert!(first_violation(&plan, &["read-your-writes", "monotonic reads"]).is_some());
 }
@@ -442,6 +518,7 @@ fn a_monotonic_keyspace_is_caught_breaking_causal_order() {
         untrusted: false,
         lies: vec![Lie::Stale],
         rolls_back: false,
+        upheaval: None,
     };
     assert!(first_violation(&plan, &["causal order"]).is_some());
 }

@@ -73,6 +73,9 @@ impl Clique {
             Host::Node(node) => self.lies.contains_key(&node).then_some(node),
             Host::Client(_) => None,
         };
+        if message.from == message.to {
+            return Verdict::Deliver;
+        }
         let (sender, receiver) = (liar(message.from), liar(message.to));
         let Some(body) = sender.or(receiver).and_then(|_| body_of(message)) else {
             return Verdict::Deliver;

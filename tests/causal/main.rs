@@ -1,6 +1,7 @@
 //! Monotonic and causal keyspaces, in the simulator.
 
 mod campaign;
+mod changes;
 mod checker;
 mod costs;
 mod liar;

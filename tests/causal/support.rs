@@ -12,7 +12,7 @@ use quorate_replication::codec::decode;
 use quorate_replication::identity::Credential;
 use quorate_replication::ids::{KeyspaceId, NodeId, Time};
 use quorate_replication::protocol::{Link, Refusal, Service, Span};
-use quorate_replication::secrecy::Keyring;
+use quorate_replication::secrecy::{Keyring, deal};
 use quorate_simulator::{Client, Cluster, Content, Message};
 use serde::de::DeserializeOwned;
 
@@ -89,6 +89,15 @@ impl World {
         let cluster = builder.keyspace(NAME, policy).build();
         let keyspace = cluster.keyspace(NAME);
         Self { cluster, keyspace }
+    }
+
+    /// With a key that has been dealt.
+    pub fn secret(seed: u64, nodes: usize, policy: Policy) -> Self {
+        let threshold = policy.check(nodes).map_or(2, |it| it.faulty() + 1).max(2);
+        let mut world = Self::new(seed, nodes, policy.secret(threshold));
+        let link = world.cluster.client().link;
+        world.cluster.run(deal(&link, world.keyspace)).unwrap();
+        world
     }
 
     pub fn credential(&mut self, name: &str) -> Arc<Credential> {

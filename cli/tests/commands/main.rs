@@ -8,6 +8,7 @@ mod import;
 mod local;
 mod replicated;
 mod secrets;
+mod sessions;
 mod strangers;
 mod support;
 mod usage;

@@ -1,0 +1,247 @@
+//! Sessions while the catalog changes: new keys, moves, replaced members and revoked writers.
+
+use std::collections::BTreeMap;
+
+use bytes::Bytes;
+use quorate::{ErrorKind, Policy, Rekeyed};
+use quorate_replication::admin::propose;
+use quorate_replication::catalog::Change;
+use quorate_replication::causal::{Body, Context, Handle, salvage};
+use quorate_replication::ids::{KeyEpoch, NodeId};
+use quorate_replication::protocol::{Span, Storage};
+use quorate_replication::secrecy::{Keyring, rekey};
+use quorate_simulator::{Host, Task, Verdict};
+
+use crate::liar::{Lie, corrupt};
+use crate::support::*;
+
+fn change(world: &mut World, change: Change) {
+    let link = world.cluster.client().link;
+    world.cluster.run(propose(&link, change)).unwrap();
+}
+
+fn start_rekey(world: &mut World) -> (Host, Task<Rekeyed>) {
+    let (admin, keyspace) = (world.cluster.client(), world.keyspace);
+    let (link, keyring) = (admin.link.clone(), Keyring::new());
+    let task = world.cluster.spawn(&admin, async move {
+        let values = Handle::new(link.clone(), keyspace, keyring.clone());
+        let rekeyed = rekey(&link, &keyring, keyspace, &values, |_| {});
+        rekeyed.await.unwrap()
+    });
+    (admin.host, task)
+}
+
+fn finish_move(world: &mut World) {
+    let id = world.keyspace;
+    let moved = (world.cluster).run_until(30 * SECOND, |cluster| {
+        cluster.catalog().keyspaces[&id].moving_to.is_none()
+    });
+    assert!(moved, "the move did not end");
+    world.cluster.run_for(SECOND);
+}
+
+fn move_to(world: &mut World, nodes: &[u32]) {
+    let (keyspace, nodes) = (world.keyspace, nodes.iter().copied().map(NodeId).collect());
+    change(world, Change::MoveKeyspace { keyspace, nodes });
+}
+
+#[test]
+fn a_secret_value_reaches_no_disk_and_survives_a_new_key() {
+    let mut world = World::secret(1, 4, wary());
+    let ann = world.user("ann");
+    world.put(&ann, "key", "in confidence");
+    let (_, rekeying) = start_rekey(&mut world);
+    assert!(world.cluster.join([rekeying])[0].is_complete());
+    for node in world.cluster.nodes() {
+        let disk = world.cluster.disk(node).database.contents();
+        assert!(!disk.windows(10).any(|bytes| bytes == b"confidence"));
+        let versions = world.listing(node).rows.remove(&b"key"[..]).unwrap();
+        assert!(versions.iter().all(|it| it.key_epoch == KeyEpoch(2)));
+    }
+    world.expect(&ann, "key", Some("in confidence"));
+    assert_eq!(ann.handle.equivocations(), []);
+}
+
+#[test]
+fn re_encrypting_never_supersedes_a_newer_write() {
+    let mut world = World::secret(1, 4, trusting());
+    let ann = world.user("ann");
+    world.put(&ann, "key", "old");
+    let (admin, rekeying) = start_rekey(&mut world);
+    let held = std::rc::Rc::new(std::cell::Cell::new(false));
+    let flag = held.clone();
+    world.cluster.intercept(move |message| {
+        if message.from == admin && matches!(body_of(message), Some(Body::Store { .. })) {
+            flag.set(true);
+            return Verdict::Hold;
+        }
+        Verdict::Deliver
+    });
+    assert!(world.cluster.run_until(5 * SECOND, |_| held.get()));
+    // By its own time this write is older than the batch that re-encrypts the old value.
+    let stamp = world.listing(N1).rows[&b"key"[..]][0].stamp;
+    let mut delete = write("key", "");
+    delete.value = None;
+    let time = stamp.time + SECOND / 1_000_000;
+    let newer = world.sign(&ann, time, Context::default(), vec![delete]);
+    ann.client.link.adopt(world.cluster.catalog());
+    world.offer(&ann, N3, &newer).unwrap();
+    world.cluster.stop_intercepting();
+    world.cluster.release_held();
+    assert!(world.cluster.join([rekeying])[0].is_complete());
+    world.expect(&ann, "key", None);
+}
+
+#[test]
+fn a_write_that_meets_a_new_key_keeps_its_place_in_the_order() {
+    let mut world = World::secret(1, 4, trusting());
+    let [ann, bob] = ["ann", "bob"].map(|name| world.user(name));
+    world.put(&ann, "key", "0");
+    world.cut_off(&ann, &[N2, N3, N4]);
+    let handle = ann.handle.with_timeout(HOUR);
+    let put = async move { handle.put(bytes("key"), Some(bytes("1"))).await };
+    let put = world.cluster.spawn(&ann.client, put);
+    world.cluster.run_for(SECOND);
+    world.expect(&bob, "key", Some("1"));
+    world.put(&bob, "key", "2");
+    let (_, rekeying) = start_rekey(&mut world);
+    world.cluster.join([rekeying]);
+    world.cluster.heal();
+    world.cluster.join([put]).remove(0).unwrap();
+    world.expect(&bob, "key", Some("2"));
+}
+
+#[test]
+fn a_write_only_client_adds_what_it_cannot_read() {
+    let mut world = World::secret(1, 4, trusting().write_secret(2));
+    let credential = world.cluster.issue_client("sensor", &["write:notes"]);
+    let (sensor, ann) = (world.device(&credential), world.user("ann"));
+    (0..20).for_each(|key| world.put(&sensor, &key.to_string(), "reading"));
+    world.save(&sensor);
+    let error = world.try_get(&sensor, "0").unwrap_err();
+    assert_eq!(error.kind(), ErrorKind::NotPermitted);
+    world.expect(&ann, "19", Some("reading"));
+}
+
+#[test]
+fn values_and_contexts_follow_a_keyspace_to_other_nodes_and_back() {
+    let mut world = World::secret(1, 8, wary().on(["n1", "n2", "n3", "n4"]));
+    let credential = world.credential("ann");
+    let mut ann = world.device(&credential);
+    for (round, nodes) in [[5, 6, 7, 8], [1, 2, 3, 4]].iter().enumerate() {
+        (0..20).for_each(|key| world.put(&ann, &format!("{round}.{key}"), "before"));
+        world.save(&ann);
+        let saved = ann.handle.context();
+        let bob = world.user(&format!("bob{round}"));
+        move_to(&mut world, nodes);
+        world.put(&bob, "key", &format!("during {round}"));
+        world.expect(&bob, "0.0", Some("before"));
+        finish_move(&mut world);
+        for node in world.cluster.nodes() {
+            assert_eq!(world.footprint(node).0 > 0, nodes.contains(&node.0));
+        }
+        ann = world.device(&credential);
+        world.expect(&ann, "absent", None);
+        assert!(ann.handle.context().time >= saved.time);
+        world.expect(&ann, "key", Some(&format!("during {round}")));
+        assert_eq!(world.scan(&ann, Span::ALL, 100).len(), 21 + 20 * round);
+    }
+}
+
+#[test]
+fn a_move_that_is_called_off_strands_no_session() {
+    let mut world = World::new(1, 5, trusting().on(["n1", "n2", "n3", "n4"]));
+    let ann = world.user("ann");
+    world.cluster.crash(NodeId(5));
+    move_to(&mut world, &[5, 2, 3, 4]);
+    (0..20).for_each(|key| world.put(&ann, &key.to_string(), "during"));
+    move_to(&mut world, &[1, 2, 3, 4]);
+    world.cluster.crash(N2);
+    world.cluster.run_for(SECOND);
+    assert_eq!(world.scan(&ann, Span::ALL, 100).len(), 20);
+}
+
+#[test]
+fn a_dead_member_is_replaced() {
+    for policy in [Policy::causal(), wary()] {
+        let mut world = World::new(1, 4, policy);
+        let ann = world.user("ann");
+        (0..20).for_each(|key| world.put(&ann, &key.to_string(), "value"));
+        world.cluster.run_for(SECOND);
+        world.cluster.crash(N1);
+        let credential = world.cluster.issue_node("n1");
+        let replace = Change::ReplaceMember {
+            node: N1,
+            address: "new.invalid:7400".into(),
+            key: credential.key.public(),
+            stolen: false,
+        };
+        change(&mut world, replace);
+        let catalog = world.cluster.catalog();
+        let new = world.cluster.add_node(credential, catalog);
+        finish_move(&mut world);
+        assert_eq!(world.listing(new).rows.len(), 20);
+        world.cluster.crash(N2);
+        assert_eq!(world.scan(&ann, Span::ALL, 100).len(), 20);
+    }
+}
+
+#[test]
+fn a_dropped_keyspace_leaves_nothing() {
+    let mut world = World::new(1, 4, trusting());
+    let (ann, keyspace) = (world.user("ann"), world.keyspace);
+    world.put(&ann, "key", &"long".repeat(1000));
+    world.save(&ann);
+    world.cluster.crash(N2);
+    change(&mut world, Change::DropKeyspace { keyspace });
+    world.cluster.restart(N2);
+    world.cluster.run_for(3 * SECOND);
+    assert_eq!([N1, N2].map(|node| world.footprint(node)), [(0, 0); 2]);
+    let error = world.try_get(&ann, "key").unwrap_err();
+    assert_eq!(error.kind(), ErrorKind::NotFound);
+}
+
+#[test]
+fn a_revoked_writers_old_writes_spread_and_new_ones_do_not() {
+    let mut world = World::new(1, 4, trusting());
+    corrupt(&mut world, BTreeMap::from([(N1, Lie::Early)]));
+    let [ann, mallory] = ["ann", "mallory"].map(|name| world.user(name));
+    world.cluster.crash(N4);
+    world.put(&mallory, "key", "allowed");
+    world.cluster.run_for(SECOND);
+    let (name, rights) = ("mallory".into(), None);
+    change(&mut world, Change::Revoke { name, rights });
+    world.cluster.run_for(SECOND);
+    let error = world.try_put(&mallory, "key", "revoked").unwrap_err();
+    assert_eq!(error.kind(), ErrorKind::NotPermitted);
+    world.cluster.run_for(SECOND);
+    world.expect(&ann, "key", Some("allowed"));
+    assert!(world.gauge(N2, "batches_held_back") > Some(0));
+    world.cluster.cut(N1, N4);
+    world.cluster.restart(N4);
+    world.cluster.run_for(3 * SECOND);
+    assert_eq!(world.shows(N4, "key").as_deref(), Some("allowed"));
+}
+
+#[test]
+fn the_newest_values_are_salvaged_from_several_disks() {
+    let mut world = World::new(1, 2, Policy::monotonic());
+    let ann = world.user("ann");
+    (["a", "b", "c"].iter()).for_each(|key| world.put(&ann, key, "old"));
+    world.cluster.run_for(SECOND);
+    world.part_the_nodes();
+    world.put(&ann, "a", "new");
+    world.cut_off(&ann, &[N1]);
+    world.put(&ann, "b", "new");
+    world.cluster.run(ann.handle.put(bytes("c"), None)).unwrap();
+    let disks = [N1, N2].map(|node| Storage::new((*world.cluster.database(node)).clone()));
+    let entry = &world.cluster.catalog().keyspaces[&world.keyspace];
+    let mut rows = Vec::<(Bytes, Bytes)>::new();
+    let mut visit = |key, _, value| {
+        rows.push((key, value));
+        Ok(())
+    };
+    let lost = salvage(entry, &[(N1, &disks[0]), (N2, &disks[1])], &mut visit);
+    assert_eq!(lost.unwrap(), 0);
+    assert_eq!(rows, ["a", "b"].map(|key| (bytes(key), bytes("new"))));
+}
