@@ -27,10 +27,10 @@ use rand::{RngExt, SeedableRng};
 use crate::liar::{LIES, Lie, corrupt};
 use crate::support::*;
 
-const KEYS: [&str; 5] = ["a", "b", "c", "d", "e"];
+const KEYS: [&str; 6] = ["a", "b", "c", "d", "e", "f"];
 /// Two of the devices share a credential.
 const DEVICES: [usize; 4] = [0, 0, 1, 2];
-const ROUNDS: usize = 8;
+const ROUNDS: usize = 14;
 
 #[derive(Clone, Debug)]
 struct Plan {
@@ -151,37 +151,59 @@ fn run(seed: u64, plan: &Plan, totals: &Shared<Totals>) -> Result<(), Violation>
 
 impl Run {
     fn storm(&mut self, rolled_back: Option<NodeId>) {
+        let random = self.world.cluster.random();
+        let cut_share = *[0.0, 0.5, 0.7, 0.9].choose(random).unwrap();
         self.world.cluster.unleash(Nemesis {
-            most_down: 2,
+            most_down: 1,
+            partitions: cut_share == 0.0,
             clocks: false,
             ..Nemesis::default()
         });
         let mut devices: Vec<_> = DEVICES.iter().map(|&it| self.start_device(it)).collect();
         let mut copy = None;
         for _ in 0..ROUNDS {
+            self.rewire(devices.iter().map(|(device, _)| device), cut_share);
             let cluster = &mut self.world.cluster;
-            let pause = cluster.random().random_range(50..500);
+            let pause = cluster.random().random_range(50..300);
             cluster.run_for(Duration::from_millis(pause));
             match (rolled_back, copy.take()) {
                 (Some(node), Some(copy)) => cluster.restore(node, &copy),
                 (Some(node), None) => copy = Some(cluster.disk(node).fork()),
                 (None, _) => {}
             }
-            let index = cluster.random().random_range(0..devices.len());
-            let (device, session) = &devices[index];
+            let index = cluster.random().random_range(0..2 * devices.len());
+            let Some((device, session)) = devices.get(index) else {
+                continue;
+            };
             cluster.kill(&device.client);
             self.accounts[DEVICES[index]].ended.push(session.clone());
             devices[index] = self.start_device(DEVICES[index]);
-            let nodes = self.world.cluster.nodes();
-            for (device, _) in &devices {
-                let random = self.world.cluster.random();
-                let unreachable = nodes.iter().copied().filter(|_| random.random_bool(0.12));
-                let unreachable: Vec<_> = unreachable.collect();
-                self.world.cut_off(device, &unreachable);
-            }
         }
         for (device, _) in &devices {
             self.world.cluster.kill(&device.client);
+        }
+    }
+
+    /// Cuts links between nodes, so that they fall behind, and a few from devices to nodes.
+    fn rewire<'a>(&mut self, devices: impl Iterator<Item = &'a Device>, cut_share: f64) {
+        let cluster = &mut self.world.cluster;
+        let nodes = cluster.nodes();
+        if cut_share > 0.0 {
+            cluster.heal();
+        }
+        for &from in &nodes {
+            for &to in nodes.iter().filter(|&&to| to < from) {
+                if cluster.random().random_bool(cut_share) {
+                    cluster.cut(from, to);
+                }
+            }
+        }
+        for Device { client, .. } in devices {
+            for &node in &nodes {
+                if cluster.random().random_bool(0.05) {
+                    cluster.cut(client, node);
+                }
+            }
         }
     }
 
@@ -235,6 +257,7 @@ impl Run {
 
     fn start_device(&mut self, account: usize) -> (Device, Session) {
         let (mut device, session) = self.open_session(account);
+        let own_key = KEYS[account];
         let account = &self.accounts[account];
         let mut crashed = Knowledge::default();
         (account.ended.iter()).for_each(|session| crashed.merge(&session.knowledge()));
@@ -244,7 +267,7 @@ impl Run {
             let reading = cluster.now() - HOUR + (2 * HOUR).mul_f64(random.random());
             cluster.set_clock(&device.client, reading);
         }
-        let timeout = Duration::from_millis(random.random_range(200..2000));
+        let timeout = Duration::from_millis(random.random_range(100..800));
         device.handle = device.handle.with_timeout(timeout);
         let mut work = Work {
             device: device.clone(),
@@ -253,6 +276,7 @@ impl Run {
             totals: Rc::clone(&self.totals),
             random,
             id: self.devices_started,
+            own_key,
         };
         cluster.spawn(&device.client, async move {
             if work.random.random_bool(0.3) {
@@ -306,6 +330,8 @@ struct Work {
     totals: Shared<Totals>,
     random: Random,
     id: usize,
+    /// Only this account writes it, so the checker knows the order of most of its values.
+    own_key: &'static str,
 }
 
 impl Work {
@@ -323,6 +349,11 @@ impl Work {
         let key = *KEYS.choose(random).unwrap();
         let outcome = match random.random_range(0..20) {
             kind @ 0..7 => {
+                let key = if KEYS[..3].contains(&key) {
+                    self.own_key
+                } else {
+                    key
+                };
                 let value = (kind > 0).then(|| Bytes::from(format!("{}.{step}", self.id)));
                 let call = self.session.put(key, value.as_deref());
                 match handle.put(bytes(key), value).await {
@@ -362,8 +393,14 @@ impl Work {
             }
         };
         self.totals.borrow_mut().failed += usize::from(outcome.is_err());
-        let pause = Duration::from_millis(random.random_range(0..80));
-        self.device.client.link.sleep(pause).await;
+        // A device that roams meets nodes that have seen less than it has.
+        let link = &self.device.client.link;
+        if random.random_bool(0.3) {
+            let nodes = link.catalog().members.keys().copied().collect::<Vec<_>>();
+            (nodes.into_iter()).for_each(|node| link.set_suspect(node, random.random()));
+        }
+        let pause = Duration::from_millis(random.random_range(0..30));
+        link.sleep(pause).await;
     }
 }
 
