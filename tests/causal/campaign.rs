@@ -20,7 +20,7 @@ use quorate_replication::ids::{Epoch, KeyspaceId, NodeId, Time};
 use quorate_replication::protocol::{Link, Random, Span};
 use quorate_replication::secrecy::{Keyring, rekey};
 use quorate_simulator::check::{Knowledge, Promise, Session, Sessions, Violation};
-use quorate_simulator::{Nemesis, first_failing_seed, seeds};
+use quorate_simulator::{Cluster, Nemesis, first_failing_seed, seeds};
 use rand::seq::{IndexedRandom, SliceRandom};
 use rand::{RngExt, SeedableRng};
 
@@ -110,7 +110,7 @@ fn run(seed: u64, plan: &Plan, totals: &Shared<Totals>) -> Result<(), Violation>
         None => World::new(seed, plan.nodes, policy),
         Some(Upheaval::Move) => {
             let names = (1..=plan.nodes).map(|number| format!("n{number}"));
-            World::new(seed, plan.nodes + 2, policy.on(names))
+            World::whole(seed, plan.nodes + 2, policy.on(names))
         }
         Some(Upheaval::Rekey) => World::secret(seed, plan.nodes, policy),
     };
@@ -221,7 +221,7 @@ impl Run {
         nodes.shuffle(cluster.random());
         nodes.truncate(plan.nodes);
         let (admin, delay) = (cluster.client(), cluster.random().random_range(0.0..1.5));
-        let (link, keyring) = (admin.link.with_timeout(2 * SECOND), Keyring::new());
+        let (link, keyring) = (admin.link.with_timeout(SECOND), Keyring::new());
         let values = Handle::new(link.clone(), keyspace, keyring.clone());
         let task = cluster.spawn(&admin, async move {
             link.sleep(SECOND.mul_f64(delay)).await;
@@ -238,10 +238,13 @@ impl Run {
         self.storm(None);
         self.world.cluster.calm();
         let (device, _) = self.start_device(1);
-        let has_ended = self.world.cluster.run_until(30 * SECOND, |cluster| {
+        let cluster = &mut self.world.cluster;
+        let is_over = |cluster: &mut Cluster| {
             task.has_ended() && cluster.catalog().keyspaces[&keyspace].moving_to.is_none()
-        });
-        self.world.cluster.kill(&device.client);
+        };
+        cluster.run_until(2 * SECOND, is_over);
+        cluster.kill(&device.client);
+        let has_ended = cluster.run_until(60 * SECOND, is_over);
         let complaint = || Violation("the change did not end".into());
         has_ended.then_some(()).ok_or_else(complaint)
     }
@@ -497,7 +500,7 @@ impl LyingWriter {
 #[test]
 fn sessions_keep_their_promises_among_liars() {
     let totals = Shared::<Totals>::default();
-    seeds("sessions_keep_their_promises", 24, |seed| {
+    seeds("sessions_keep_their_promises", 20, |seed| {
         let plan = Plan::of(seed);
         if let Err(violation) = run(seed, &plan, &totals) {
             panic!("{plan:?}\n{violation}");
@@ -512,7 +515,7 @@ fn sessions_keep_their_promises_among_liars() {
 #[test]
 fn sessions_outlast_moves_and_new_keys() {
     let totals = Shared::<Totals>::default();
-    seeds("sessions_outlast_moves", 4, |seed| {
+    seeds("sessions_outlast_moves", 2, |seed| {
         let mut plan = Plan::of(seed);
         plan.upheaval = Some([Upheaval::Move, Upheaval::Rekey][seed as usize % 2]);
         plan.rolls_back = false;

@@ -150,7 +150,7 @@ fn values_and_contexts_follow_a_keyspace_to_other_nodes_and_back() {
 
 #[test]
 fn a_move_that_is_called_off_strands_no_session() {
-    let mut world = World::new(1, 5, trusting().on(["n1", "n2", "n3", "n4"]));
+    let mut world = World::whole(1, 5, trusting().on(["n1", "n2", "n3", "n4"]));
     let ann = world.user("ann");
     world.cluster.crash(NodeId(5));
     move_to(&mut world, &[5, 2, 3, 4]);
@@ -164,7 +164,7 @@ fn a_move_that_is_called_off_strands_no_session() {
 #[test]
 fn a_dead_member_is_replaced() {
     for policy in [Policy::causal(), wary()] {
-        let mut world = World::new(1, 4, policy);
+        let mut world = World::whole(1, 4, policy);
         let ann = world.user("ann");
         (0..20).for_each(|key| world.put(&ann, &key.to_string(), "value"));
         world.cluster.run_for(SECOND);
@@ -188,7 +188,7 @@ fn a_dead_member_is_replaced() {
 
 #[test]
 fn a_dropped_keyspace_leaves_nothing() {
-    let mut world = World::new(1, 4, trusting());
+    let mut world = World::whole(1, 4, trusting());
     let (ann, keyspace) = (world.user("ann"), world.keyspace);
     world.put(&ann, "key", &"long".repeat(1000));
     world.save(&ann);
@@ -203,7 +203,7 @@ fn a_dropped_keyspace_leaves_nothing() {
 
 #[test]
 fn a_revoked_writers_old_writes_spread_and_new_ones_do_not() {
-    let mut world = World::new(1, 4, trusting());
+    let mut world = World::whole(1, 4, trusting());
     corrupt(&mut world, BTreeMap::from([(N1, Lie::Early)]));
     let [ann, mallory] = ["ann", "mallory"].map(|name| world.user(name));
     world.cluster.crash(N4);
@@ -225,7 +225,7 @@ fn a_revoked_writers_old_writes_spread_and_new_ones_do_not() {
 
 #[test]
 fn the_newest_values_are_salvaged_from_several_disks() {
-    let mut world = World::new(1, 2, Policy::monotonic());
+    let mut world = World::whole(1, 2, Policy::monotonic());
     let ann = world.user("ann");
     (["a", "b", "c"].iter()).for_each(|key| world.put(&ann, key, "old"));
     world.cluster.run_for(SECOND);

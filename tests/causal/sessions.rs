@@ -94,6 +94,29 @@ fn an_effect_is_not_seen_without_its_cause() {
 }
 
 #[test]
+fn a_page_ends_before_a_key_that_one_of_its_rows_depends_on() {
+    // With few keys the effect lists its cause, and with many a frontier stands for it.
+    for keys in [1, 20] {
+        let mut world = World::new(1, 7, trusting());
+        let [ann, bob] = ["ann", "bob"].map(|name| world.user(name));
+        world.put(&ann, "0", "old");
+        world.expect(&bob, "absent", None);
+        world.cluster.run_for(SECOND);
+        let nodes = world.cluster.nodes();
+        world.cluster.partition(&nodes[..5], &nodes[5..]);
+        (0..keys).for_each(|key| world.put(&ann, &key.to_string(), "new"));
+        world.cluster.run_for(SECOND);
+        world.cut_off(&ann, &nodes[..5]);
+        world.cut_off(&bob, &nodes[..5]);
+        world.put(&ann, "!", "effect");
+        let page = world.cluster.run(bob.handle.scan(Span::ALL, 10)).unwrap();
+        assert_eq!(page.rows, [(bytes("!"), bytes("effect"))]);
+        let rest = bob.handle.scan(page.rest.unwrap(), 10);
+        assert!(world.cluster.run(rest).is_err());
+    }
+}
+
+#[test]
 fn devices_that_save_at_once_are_all_resumed() {
     let mut world = World::new(1, 4, Policy::monotonic().faulty(1));
     let credential = world.credential("ann");

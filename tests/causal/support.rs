@@ -11,9 +11,10 @@ use quorate_replication::causal::{
 use quorate_replication::codec::decode;
 use quorate_replication::identity::Credential;
 use quorate_replication::ids::{KeyspaceId, NodeId, Time};
-use quorate_replication::protocol::{Link, Refusal, Service, Span};
+use quorate_replication::node::Servers;
+use quorate_replication::protocol::{Link, Refusal, Service, Span, Step};
 use quorate_replication::secrecy::{Keyring, deal};
-use quorate_simulator::{Client, Cluster, Content, Message};
+use quorate_simulator::{Builder, Client, Cluster, Content, Message};
 use serde::de::DeserializeOwned;
 
 pub const NAME: &str = "notes";
@@ -84,8 +85,24 @@ pub fn store(batch: &Verified) -> Body {
 }
 
 impl World {
+    /// Nodes that run no other protocol. That is faster, and none stops itself after a rollback.
     pub fn new(seed: u64, nodes: usize, policy: Policy) -> Self {
-        let builder = Cluster::builder(seed).nodes(nodes);
+        let only_ours = |_: &mut Step, mut servers: Servers| {
+            servers.retain(|(services, _)| services.contains(&Service::Causal));
+            servers
+        };
+        let builder = (1..=nodes as u32).fold(Cluster::builder(seed), |builder, node| {
+            builder.wrap_servers(NodeId(node), only_ours)
+        });
+        Self::build(builder.nodes(nodes), policy)
+    }
+
+    /// Whole nodes, whose catalog can change.
+    pub fn whole(seed: u64, nodes: usize, policy: Policy) -> Self {
+        Self::build(Cluster::builder(seed).nodes(nodes), policy)
+    }
+
+    fn build(builder: Builder, policy: Policy) -> Self {
         let cluster = builder.keyspace(NAME, policy).build();
         let keyspace = cluster.keyspace(NAME);
         Self { cluster, keyspace }
@@ -94,7 +111,7 @@ impl World {
     /// With a key that has been dealt.
     pub fn secret(seed: u64, nodes: usize, policy: Policy) -> Self {
         let threshold = policy.check(nodes).map_or(2, |it| it.faulty() + 1).max(2);
-        let mut world = Self::new(seed, nodes, policy.secret(threshold));
+        let mut world = Self::whole(seed, nodes, policy.secret(threshold));
         let link = world.cluster.client().link;
         world.cluster.run(deal(&link, world.keyspace)).unwrap();
         world

@@ -30,24 +30,13 @@ fn a_rolled_back_node_never_takes_a_later_process_back_in_time() {
     cluster.ok("cert issue ann --allow read:notes --allow write:notes --out ann.toml");
     let ann = "--keyspace notes --cluster ann.toml";
     cluster.ok(&format!("put key 0 {ann}"));
+    cluster.stop(4);
     cluster.stop(1);
     copy_folder(&cluster.folder(1), &cluster.sandbox.path("copy"));
     cluster.start_node(1);
 
-    // Clients ask n1 first. In the later rounds the context has been folded.
-    for round in 1..=3 {
-        cluster.ok(&format!("put key {round} {ann}"));
-        for other in 0..8 {
-            cluster.ok(&format!("put other-{round}-{other} . {ann}"));
-        }
-        roll_back(&mut cluster, 1);
-        cluster.start_node(1);
-        assert_eq!(cluster.ok(&format!("get key {ann}")), round.to_string());
-    }
-
-    // Now n4 misses a write, and n1 forgets it and has only n4 to learn from.
-    cluster.stop(4);
-    cluster.ok(&format!("put key 4 {ann}"));
+    // Clients ask n1 first. It forgets this write, and n4 misses it, so neither can tell.
+    cluster.ok(&format!("put key 1 {ann}"));
     cluster.stop(2);
     cluster.stop(3);
     roll_back(&mut cluster, 1);
@@ -56,7 +45,19 @@ fn a_rolled_back_node_never_takes_a_later_process_back_in_time() {
     let stale = cluster.run(&format!("get key {ann} --timeout 1"));
     assert_eq!(stale.exits(3).text(), "");
     cluster.start_node(3);
-    assert_eq!(cluster.ok(&format!("get key {ann}")), "4");
+    assert_eq!(cluster.ok(&format!("get key {ann}")), "1");
+    cluster.start_node(2);
+
+    // By the last of these rounds the context has been folded.
+    for round in 2..=4 {
+        cluster.ok(&format!("put key {round} {ann}"));
+        for other in 0..8 {
+            cluster.ok(&format!("put other-{round}-{other} . {ann}"));
+        }
+        roll_back(&mut cluster, 1);
+        cluster.start_node(1);
+        assert_eq!(cluster.ok(&format!("get key {ann}")), round.to_string());
+    }
 }
 
 #[test]
