@@ -1,16 +1,19 @@
 //! Sessions while the catalog changes: new keys, moves, replaced members and revoked writers.
 
+use std::cell::Cell;
 use std::collections::BTreeMap;
+use std::rc::Rc;
 
 use bytes::Bytes;
 use quorate::{ErrorKind, Policy, Rekeyed};
 use quorate_replication::admin::propose;
-use quorate_replication::catalog::Change;
-use quorate_replication::causal::{Body, Context, Handle, salvage};
-use quorate_replication::ids::{KeyEpoch, NodeId};
+use quorate_replication::catalog::{self, Change, KeyChange};
+use quorate_replication::causal::{Body, Context, Draft, Handle, salvage};
+use quorate_replication::codec::decode;
+use quorate_replication::ids::{KeyEpoch, NodeId, Time};
 use quorate_replication::protocol::{Span, Storage};
 use quorate_replication::secrecy::{Keyring, rekey};
-use quorate_simulator::{Host, Task, Verdict};
+use quorate_simulator::{Content, Host, Task, Verdict};
 
 use crate::liar::{Lie, corrupt};
 use crate::support::*;
@@ -68,7 +71,7 @@ fn re_encrypting_never_supersedes_a_newer_write() {
     let ann = world.user("ann");
     world.put(&ann, "key", "old");
     let (admin, rekeying) = start_rekey(&mut world);
-    let held = std::rc::Rc::new(std::cell::Cell::new(false));
+    let held = Rc::new(Cell::new(false));
     let flag = held.clone();
     world.cluster.intercept(move |message| {
         if message.from == admin && matches!(body_of(message), Some(Body::Store { .. })) {
@@ -109,6 +112,46 @@ fn a_write_that_meets_a_new_key_keeps_its_place_in_the_order() {
     world.cluster.heal();
     world.cluster.join([put]).remove(0).unwrap();
     world.expect(&bob, "key", Some("2"));
+}
+
+#[test]
+fn a_write_under_the_old_key_cannot_slip_in_before_that_key_is_forgotten() {
+    let mut world = World::secret(1, 4, trusting());
+    let ann = world.user("ann");
+    world.put(&ann, "key", "kept");
+    let draft = Draft {
+        keyspace: world.keyspace,
+        time: world.cluster.now(),
+        key_epoch: KeyEpoch(1),
+        writes: vec![write("key", "hidden until now")],
+        ..Draft::default()
+    };
+    let batch = Box::new(draft.sign(&ann.client.link.credential()).batch().clone());
+    let (admin, rekeying) = start_rekey(&mut world);
+    let is_forgetting = Rc::new(Cell::new(false));
+    let flag = Rc::clone(&is_forgetting);
+    world.cluster.intercept(move |message| {
+        if let (Content::Request(request), true) = (&message.content, message.from == admin)
+            && let Ok(catalog::Request::Propose(proposal)) = decode(&request.body)
+            && let Change::Keys { change, .. } = proposal.change
+            && let KeyChange::Forget { .. } = change
+        {
+            flag.set(true);
+            return Verdict::Hold;
+        }
+        Verdict::Deliver
+    });
+    assert!(world.cluster.run_until(5 * SECOND, |_| is_forgetting.get()));
+    ann.client.link.adopt(world.cluster.catalog());
+    let relayed = true;
+    let late = Body::Store { batch, relayed };
+    let late = ask::<Time>(&ann.client.link, world.keyspace, N1, late);
+    let refusal = world.cluster.run(late).unwrap_err();
+    assert!(refusal.to_string().contains("not in use"), "{refusal}");
+    world.cluster.stop_intercepting();
+    world.cluster.release_held();
+    assert!(world.cluster.join([rekeying])[0].is_complete());
+    world.expect(&ann, "key", Some("kept"));
 }
 
 #[test]

@@ -36,8 +36,8 @@ pub enum Body {
     LoadContext(String),
     /// Answered with no [`SavedContext`]s if it is stored, or else with those to merge first.
     SaveContext(Box<SavedContext>),
-    /// Answered with an [`Oldest`].
-    OldestKeyEpoch(Span),
+    /// Answered with an [`Oldest`]. With `close`, the node first stops taking older keys' values.
+    OldestKeyEpoch { span: Span, close: bool },
     /// From a node. Answered with the next [`Copied`] contexts after this place.
     CopyContexts(Bytes),
     /// From the node itself. Answered with `()`.

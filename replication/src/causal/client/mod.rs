@@ -24,7 +24,7 @@ pub use resume::Rebuild;
 
 use super::{Context, Equivocation};
 use crate::identity::{Right, check_name};
-use crate::ids::KeyspaceId;
+use crate::ids::{KeyEpoch, KeyspaceId, NodeId};
 use crate::protocol::{Link, Operation, Page, Span};
 use crate::secrecy::Keyring;
 
@@ -57,6 +57,8 @@ struct State {
     stored: resume::Stored,
     folds: fold::Folds,
     time: time::SessionTime,
+    /// The nodes that last said that they have nothing under a key older than this.
+    clean: BTreeMap<NodeId, KeyEpoch>,
     /// By writer and key.
     equivocations: BTreeMap<(String, Bytes), Equivocation>,
 }

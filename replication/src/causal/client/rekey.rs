@@ -7,7 +7,7 @@ use super::Handle;
 use crate::causal::{Body, Oldest, Request, Write};
 use crate::identity::Right;
 use crate::ids::{KeyEpoch, NodeId};
-use crate::protocol::{Service, Span};
+use crate::protocol::{Operation, Service, Span};
 use crate::secrecy::{Pass, Reencrypt};
 
 const PAGE_KEYS: usize = 512;
@@ -52,12 +52,43 @@ impl Reencrypt for Handle {
         })
     }
 
+    /// Once every node has answered that it is clean, the next question also closes the node to
+    /// older keys, so that a faulty node cannot slip in a value whose key is then forgotten. To
+    /// close it sooner would strand a write that only an absent node has.
     async fn oldest_key_epoch(&self, node: NodeId) -> Result<Option<KeyEpoch>> {
-        let (keyspace, operation) = (self.session.keyspace, self.operation());
+        let operation = self.operation();
+        let (entry, catalog) = (operation.entry()?, operation.catalog());
+        let (epoch, mut nodes) = (entry.keys.epoch(), entry.all_nodes());
+        nodes.retain(|node| catalog.members.contains_key(node));
+        let close = {
+            let clean = &self.session.state.lock().clean;
+            nodes.iter().all(|node| clean.get(node) == Some(&epoch))
+        };
+        let oldest = self.ask_for_oldest(&operation, node, close).await;
+        let clean = &mut self.session.state.lock().clean;
+        match oldest {
+            Ok(oldest) if oldest.is_none_or(|it| it >= epoch) => clean.insert(node, epoch),
+            _ => clean.remove(&node),
+        };
+        oldest
+    }
+}
+
+impl Handle {
+    async fn ask_for_oldest(
+        &self,
+        operation: &Operation,
+        node: NodeId,
+        close: bool,
+    ) -> Result<Option<KeyEpoch>> {
+        let keyspace = self.session.keyspace;
         let (mut span, mut oldest) = (Span::ALL, None);
         loop {
             let mut round = operation.round::<Oldest>(Service::Causal);
-            let body = Body::OldestKeyEpoch(span.clone());
+            let body = Body::OldestKeyEpoch {
+                span: span.clone(),
+                close,
+            };
             round.ask(node, &Request { keyspace, body });
             let Some((_, page)) = round.next().await else {
                 operation.retry().await?;

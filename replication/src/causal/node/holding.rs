@@ -231,8 +231,8 @@ impl Replica {
         if catalog.admits(author, header.time).is_err() {
             return Ok(Some(Obstacle::Certificate));
         }
-        let is_retired = (keys.retired().iter()).any(|key| key.epoch == header.key_epoch);
-        if held.batch.has_values() && !keys.accepts(header.key_epoch) && !is_retired {
+        let is_in_use = keys.knows(header.key_epoch) && header.key_epoch >= self.state.keys_from;
+        if held.batch.has_values() && !is_in_use {
             return Ok(Some(Obstacle::Key));
         }
         if !self.entry.policy.untrusted_writers() {

@@ -163,9 +163,10 @@ fn admit(
     };
     match body {
         Body::Store { relayed: false, .. } => step.admit(call, keyspace, Right::Write),
-        Body::Store { .. } | Body::Read { .. } | Body::Fetch(_) | Body::OldestKeyEpoch(_) => {
+        Body::Store { .. } | Body::Read { .. } | Body::Fetch(_) => {
             step.admit(call, keyspace, Right::Read)
         }
+        Body::OldestKeyEpoch { .. } => step.admit(call, keyspace, Right::Admin),
         Body::Vouch { .. } | Body::Head | Body::LoadContext(_) | Body::SaveContext(_) => {
             let as_writer = step.admit(call, keyspace, Right::Write);
             as_writer.or_else(|_| step.admit(call, keyspace, Right::Read))
@@ -202,7 +203,11 @@ impl Replica {
                 let in_the_way = self.save_context(step, caller, *context)?;
                 step.reply(ticket, &in_the_way);
             }
-            Body::OldestKeyEpoch(span) => {
+            Body::OldestKeyEpoch { span, close } => {
+                if close {
+                    self.state.keys_from = self.entry.keys.epoch();
+                    self.state.save(&mut step.storage);
+                }
                 step.reply(ticket, &self.oldest_key_epoch(&step.storage, &span)?);
             }
             Body::CopyContexts(after) => {

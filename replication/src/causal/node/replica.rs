@@ -19,7 +19,7 @@ use crate::causal::batch::Verified;
 use crate::causal::clocks::{Clocks, MOST_AHEAD, Reading};
 use crate::causal::quorums::heard_enough;
 use crate::causal::{Coverage, Mark, Position};
-use crate::ids::{Digest, NodeId, Time};
+use crate::ids::{Digest, KeyEpoch, NodeId, Time};
 use crate::protocol::{Step, Storage};
 
 const MOST_RECENT_BATCHES: usize = 4096;
@@ -40,6 +40,8 @@ pub struct State {
     earliest: Time,
     /// Versions that were superseded up to here are gone.
     pruned: Position,
+    /// Values under older keys are no longer taken, since those keys are about to be forgotten.
+    pub keys_from: KeyEpoch,
     /// The writers that signed two values with one timestamp.
     pub equivocators: BTreeSet<String>,
 }
@@ -78,6 +80,7 @@ impl State {
             latest: Time(0),
             earliest: Time(0),
             pruned: Position(0),
+            keys_from: KeyEpoch(0),
             equivocators: BTreeSet::new(),
         }
     }
