@@ -8,7 +8,7 @@ use bytes::Bytes;
 use quorate::{ErrorKind, Policy, Rekeyed};
 use quorate_replication::admin::propose;
 use quorate_replication::catalog::{self, Change, KeyChange};
-use quorate_replication::causal::{Body, Context, Draft, Handle, salvage};
+use quorate_replication::causal::{Body, Context, Draft, Handle, Write, salvage};
 use quorate_replication::codec::decode;
 use quorate_replication::ids::{KeyEpoch, NodeId, Time};
 use quorate_replication::protocol::{Span, Storage};
@@ -264,6 +264,85 @@ fn a_revoked_writers_old_writes_spread_and_new_ones_do_not() {
     world.cluster.restart(N4);
     world.cluster.run_for(3 * SECOND);
     assert_eq!(world.shows(N4, "key").as_deref(), Some("allowed"));
+}
+
+#[test]
+fn one_write_of_a_batch_does_not_let_in_the_others() {
+    let mut world = World::whole(1, 4, trusting());
+    corrupt(&mut world, BTreeMap::from([(N1, Lie::Early)]));
+    let mallory = world.user("mallory");
+    let writes = vec![write("shown", "1"), write("withheld", "2")];
+    let whole = world.sign(&mallory, world.cluster.now(), Context::default(), writes);
+    let mut part = whole.clone();
+    part.omit([1]);
+    world.offer(&mallory, N2, &part).unwrap();
+    let (name, rights) = ("mallory".into(), None);
+    change(&mut world, Change::Revoke { name, rights });
+    world.cluster.run_for(SECOND);
+    world.offer(&mallory, N1, &whole).unwrap();
+    let ann = world.user("ann");
+    world.put(&ann, "another", "");
+    let relay = Body::Store {
+        batch: Box::new(whole.batch().clone()),
+        relayed: true,
+    };
+    let relay = ask::<Time>(&ann.client.link, world.keyspace, N3, relay);
+    assert!(world.cluster.run(relay).is_err());
+    world.cluster.run_for(3 * SECOND);
+    assert_eq!(world.shows(N3, "shown").as_deref(), Some("1"));
+    assert_eq!(world.shows(N3, "withheld"), None);
+}
+
+#[test]
+fn a_revoked_write_on_one_node_is_named_and_lets_nothing_grow() {
+    let mut world = World::whole(1, 4, wary());
+    let [ann, mallory] = ["ann", "mallory"].map(|name| world.user(name));
+    world.cluster.partition(&[N1], &[N2, N3, N4]);
+    let writes = vec![write("stray", "")];
+    let stray = world.sign(&mallory, world.cluster.now(), Context::default(), writes);
+    world.offer(&mallory, N1, &stray).unwrap();
+    let (name, rights) = ("mallory".into(), None);
+    change(&mut world, Change::Revoke { name, rights });
+    world.cluster.run_for(SECOND);
+    world.cluster.heal();
+    (0..5).for_each(|step| world.put(&ann, "key", &step.to_string()));
+    world.cluster.run_for(32 * SECOND);
+    assert_eq!(world.gauge(N1, "stored_versions"), Some(2));
+    assert!(world.has_finding(N2, "n1 has a write of \"stray\""));
+    world.put(&ann, "stray", "again");
+    world.cluster.run_for(SECOND);
+    assert_eq!(world.gauge(N2, "batches_held_back"), Some(0));
+}
+
+#[test]
+fn twins_and_undecryptable_values_block_neither_scans_nor_a_new_key() {
+    let mut world = World::secret(1, 4, wary());
+    let [ann, mallory] = ["ann", "mallory"].map(|name| world.user(name));
+    world.put(&ann, "z", "readable");
+    mallory.client.link.adopt(world.cluster.catalog());
+    let time = world.cluster.now();
+    // Of so many pairs, the delete wins some and the put others.
+    for deletes in [false, true] {
+        let pair = |key: u8| Write {
+            value: (!deletes).then(|| bytes("not sealed")),
+            ..write(&key.to_string(), "")
+        };
+        let draft = Draft {
+            keyspace: world.keyspace,
+            time,
+            key_epoch: KeyEpoch(1),
+            writes: (0..16).map(pair).collect(),
+            ..Draft::default()
+        };
+        let batch = draft.sign(&mallory.client.link.credential());
+        world.offer(&mallory, N1, &batch).unwrap();
+    }
+    world.cluster.run_for(SECOND);
+    let rows = [(bytes("z"), bytes("readable"))];
+    assert_eq!(world.scan(&ann, Span::ALL, 100), rows);
+    let (_, rekeying) = start_rekey(&mut world);
+    assert!(world.cluster.join([rekeying])[0].is_complete());
+    assert_eq!(world.scan(&ann, Span::ALL, 100), rows);
 }
 
 #[test]

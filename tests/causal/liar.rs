@@ -232,7 +232,8 @@ impl Clique {
                 for batch in self.heard.iter().rev().take(8) {
                     let causes = batch.header().causes.entries.clone().into_iter();
                     needs.extend(causes.map(|(key, stamp)| Need::Version(key, stamp)));
-                    needs.push(Need::Batch(batch.id()));
+                    let versions = batch.versions();
+                    needs.extend(versions.map(|it| Need::Exactly(it.1.key.clone(), it.2)));
                 }
                 Gossip::Confirm(needs)
             }

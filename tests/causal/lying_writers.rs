@@ -4,8 +4,8 @@ use std::collections::BTreeMap;
 
 use quorate::Policy;
 use quorate_replication::causal::*;
-use quorate_replication::ids::Time;
-use quorate_replication::protocol::Refusal;
+use quorate_replication::ids::{Epoch, NodeId, Time};
+use quorate_replication::protocol::{Refusal, Span};
 
 use crate::liar::{Lie, corrupt};
 use crate::support::*;
@@ -188,6 +188,37 @@ fn two_values_with_one_timestamp_are_reported_with_a_proof() {
         assert_eq!(check(&altered), None);
         assert!(world.has_finding(N3, "mallory signed two values"));
     }
+}
+
+#[test]
+fn a_flood_of_invented_frontiers_does_not_pile_up_in_a_reader() {
+    let mut world = World::new(1, 4, wary());
+    let [ann, mallory] = ["ann", "mallory"].map(|name| world.user(name));
+    for (key, count) in (0..20).map(|key| (key, 64)).chain([(20, 65)]) {
+        let witness = Witness {
+            position: Position(1),
+            signature: None,
+        };
+        let invent = |number: u32| Frontier {
+            epoch: Epoch(0),
+            witnesses: [(NodeId(100 * key + number), witness)].into(),
+        };
+        let causes = Context {
+            frontiers: (0..count).map(invent).collect(),
+            ..Context::default()
+        };
+        let writes = vec![write(&key.to_string(), "")];
+        let batch = world.sign(&mallory, world.cluster.now(), causes, writes);
+        assert_eq!(world.offer(&mallory, N1, &batch).is_ok(), count == 64);
+    }
+    world.cluster.run_for(SECOND);
+    let (mut rest, mut rows) = (Some(Span::ALL), 0);
+    while let Some(span) = rest {
+        let page = world.cluster.run(ann.handle.scan(span, 100)).unwrap();
+        assert!(ann.handle.context().frontiers.len() <= 3 * 64);
+        (rest, rows) = (page.rest, rows + page.rows.len());
+    }
+    assert_eq!(rows, 20);
 }
 
 #[test]

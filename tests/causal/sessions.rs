@@ -5,8 +5,11 @@ use std::ops::Bound;
 
 use bytes::Bytes;
 use quorate::{ErrorKind, Policy, Rebuild};
-use quorate_replication::causal::Context;
+use quorate_replication::causal::{Batch, Body, Context, Listing, Snapshot};
+use quorate_replication::codec::{decode, encode};
+use quorate_replication::ids::{Digest, Time};
 use quorate_replication::protocol::Span;
+use quorate_simulator::{Content, Verdict};
 use rand::RngExt;
 
 use crate::support::*;
@@ -114,6 +117,67 @@ fn a_page_ends_before_a_key_that_one_of_its_rows_depends_on() {
         let rest = bob.handle.scan(page.rest.unwrap(), 10);
         assert!(world.cluster.run(rest).is_err());
     }
+}
+
+#[test]
+fn a_node_that_trickles_its_answers_cannot_hold_a_scan_past_its_timeout() {
+    let mut world = World::new(1, 4, trusting());
+    let ann = world.user("ann");
+    (0..30).for_each(|key| world.put(&ann, &key.to_string(), ""));
+    world.cluster.run_for(SECOND);
+    world.cluster.intercept(|message| {
+        let (from, request) = (message.from, body_of(message));
+        let Content::Reply {
+            answer: Ok(reply), ..
+        } = &mut message.content
+        else {
+            return Verdict::Deliver;
+        };
+        match request.filter(|_| from == N1.into()) {
+            Some(Body::Read { .. }) => {
+                let mut listing: Listing = decode(reply).unwrap();
+                let versions = listing.rows.values_mut().flatten();
+                versions.for_each(|version| version.batch = Digest::default());
+                *reply = encode(&listing);
+                Verdict::Deliver
+            }
+            Some(Body::Fetch(_)) => {
+                *reply = encode(&decode::<Vec<Batch>>(reply).unwrap()[..1]);
+                Verdict::Delay(SECOND)
+            }
+            _ => Verdict::Deliver,
+        }
+    });
+    let began = world.cluster.elapsed();
+    assert_eq!(world.scan(&ann, Span::ALL, 100).len(), 30);
+    assert!(world.cluster.elapsed() - began < 10 * SECOND);
+}
+
+#[test]
+fn a_session_saves_however_many_old_contexts_a_move_brings() {
+    let mut world = World::new(1, 4, trusting());
+    let credential = world.credential("ann");
+    let old = |number| {
+        let mut snapshot = Snapshot {
+            keyspace: world.keyspace,
+            session: "default".into(),
+            ..Snapshot::default()
+        };
+        snapshot.context.time = Time(number);
+        snapshot.sign(&credential)
+    };
+    let old: Vec<_> = (0..300).map(old).collect();
+    for node in [N1, N2] {
+        let link = world.cluster.node_link(node);
+        for page in old.chunks(60) {
+            let adopt = Body::AdoptContexts(Bytes::new(), page.to_vec());
+            let adopt = ask::<Bytes>(&link, world.keyspace, node, adopt);
+            world.cluster.run(adopt).unwrap();
+        }
+    }
+    let ann = world.device(&credential);
+    world.put(&ann, "key", "1");
+    world.save(&ann);
 }
 
 #[test]

@@ -45,8 +45,8 @@ fn a_rolled_back_node_never_takes_a_later_process_back_in_time() {
     let stale = cluster.run(&format!("get key {ann} --timeout 1"));
     assert_eq!(stale.exits(3).text(), "");
     cluster.start_node(3);
-    assert_eq!(cluster.ok(&format!("get key {ann}")), "1");
     cluster.start_node(2);
+    assert_eq!(cluster.ok(&format!("get key {ann}")), "1");
 
     // By the last of these rounds the context has been folded.
     for round in 2..=4 {

@@ -19,6 +19,7 @@ pub(super) const MOST_WRITES: usize = 256;
 const MOST_BYTES: usize = MAX_KEY_BYTES + MAX_VALUE_BYTES + SEAL_OVERHEAD;
 /// A session with a larger context must fold it before it can write.
 pub(super) const MOST_CAUSES_BYTES: usize = 64 << 10;
+pub(super) const MOST_FRONTIERS: usize = 64;
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Write {
@@ -188,6 +189,7 @@ impl Batch {
             || self.writes().any(|write| write.key.len() > MAX_KEY_BYTES)
             || self.writes().map(Write::size_bytes).sum::<usize>() > MOST_BYTES
             || causes.entries.keys().any(|key| key.len() > MAX_KEY_BYTES)
+            || causes.frontiers.len() > MOST_FRONTIERS
             || causes.size_bytes() > MOST_CAUSES_BYTES
         {
             return Err("is too large");
@@ -256,6 +258,13 @@ impl Verified {
             };
             Some((index, write, stamp))
         })
+    }
+
+    /// Omits the writes in these slots.
+    pub fn omit(&mut self, slots: impl IntoIterator<Item = usize>) {
+        for index in slots {
+            self.batch.slots[index] = Slot::Omitted(self.digests[index]);
+        }
     }
 
     pub fn is_whole(&self) -> bool {

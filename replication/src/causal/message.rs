@@ -9,6 +9,9 @@ use super::{Batch, Context, Coverage, Header, Mark, Position, SavedContext, Stam
 use crate::ids::{Digest, Epoch, KeyEpoch, KeyspaceId, NodeId, Time};
 use crate::protocol::Span;
 
+/// How many keys one [`Oldest`] speaks for.
+pub const KEYS_PER_EPOCH_CHECK: usize = 8192;
+
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Request {
     pub keyspace: KeyspaceId,
@@ -40,8 +43,8 @@ pub enum Body {
     OldestKeyEpoch { span: Span, close: bool },
     /// From a node. Answered with the next [`Copied`] contexts after this place.
     CopyContexts(Bytes),
-    /// From the node itself. Answered with `()`.
-    AdoptContexts(Vec<SavedContext>),
+    /// From the node itself. Answered with the last place after this one that they fill.
+    AdoptContexts(Bytes, Vec<SavedContext>),
     /// From the node itself. Answered with its [`Coverage`].
     Coverage,
     /// From a node, and not answered.
@@ -105,7 +108,7 @@ pub struct Oldest {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Copied {
     pub contexts: Vec<SavedContext>,
-    pub through: Option<Bytes>,
+    pub is_last: bool,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -121,7 +124,7 @@ pub enum Gossip {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Pull {
     pub after: Mark,
-    /// The sender has all that the feed had at this position.
+    /// The sender has taken the rows up to here, but for any that it may never take.
     pub covered: Position,
     /// The epoch of the last page that reached the feed's end.
     pub epoch: Epoch,
@@ -154,6 +157,6 @@ pub struct FeedRow {
 pub enum Need {
     /// This version of the key, or a later one.
     Version(Bytes, Stamp),
-    /// To have taken this batch.
-    Batch(Digest),
+    /// This very version of the key.
+    Exactly(Bytes, Stamp),
 }

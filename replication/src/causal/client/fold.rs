@@ -9,6 +9,7 @@ use quorate_engine::Result;
 
 use super::canvass::{Canvass, lied};
 use super::{Handle, take_turn};
+use crate::causal::batch::MOST_FRONTIERS;
 use crate::causal::quorums::Quorums;
 use crate::causal::{Body, Context, Frontier, Heads, Vouched};
 use crate::ids::Time;
@@ -67,11 +68,23 @@ impl Handle {
             self.fold_in_turn(&brief.operation(), parts).await;
         }
         let mut context = self.context();
-        if context.size_bytes() > most_bytes {
+        if context.size_bytes() > most_bytes || context.frontiers.len() > MOST_FRONTIERS {
             context.frontiers = vec![self.fold(operation, &context).await?];
             context.entries.clear();
         }
         Ok(context)
+    }
+
+    /// Keeps reads from piling up frontiers faster than folds in the background remove them.
+    pub(super) async fn fold_frontiers(&self, operation: &Operation) {
+        let is_due = {
+            let state = self.session.state.lock();
+            state.context.frontiers.len() > MOST_FRONTIERS && state.folds.failed_at.is_none()
+        };
+        if is_due {
+            let brief = self.within(operation, LONGEST_FOLD.min(operation.time_left() / 2));
+            Box::pin(self.fold_in_turn(&brief.operation(), MOST_FRONTIERS)).await;
+        }
     }
 
     /// Folds after any fold that is under way, if the context has this many parts even then.

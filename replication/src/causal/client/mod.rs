@@ -59,6 +59,8 @@ struct State {
     time: time::SessionTime,
     /// The nodes that last said that they have nothing under a key older than this.
     clean: BTreeMap<NodeId, KeyEpoch>,
+    /// How many keys re-encryption has looked at.
+    keys_seen: u64,
     /// By writer and key.
     equivocations: BTreeMap<(String, Bytes), Equivocation>,
 }
@@ -122,20 +124,31 @@ impl Handle {
             end: Bound::Included(key),
             reverse: false,
         };
-        let mut page = self.scan(span, 1).await?;
+        let mut page = self.open_page(span, 1, false).await?;
         Ok(page.rows.pop().map(|(_, value)| value))
     }
 
     /// The rows are as if read one after another, in the span's direction.
     pub async fn scan(&self, span: Span, limit: usize) -> Result<Page> {
+        self.open_page(span, limit, true).await
+    }
+
+    /// One value that an untrusted writer made undecryptable must not hide the keys around it.
+    async fn open_page(&self, span: Span, limit: usize, is_scan: bool) -> Result<Page> {
         let operation = self.begin(Right::Read).await?;
         loop {
             let entry = operation.entry()?;
             let cipher = self.session.keyring.cipher(&operation, &entry).await?;
+            let may_skip = is_scan && entry.policy.untrusted_writers();
             if let Some(found) = self.read(&operation, &entry, &span, limit).await {
                 let rows = found.rows.into_iter().filter_map(|(key, row)| {
-                    let value = cipher.open(&key, row.key_epoch, row.value?);
-                    Some(value.map(|value| (key, value)))
+                    match cipher.open(&key, row.key_epoch, row.value?) {
+                        Err(error) if may_skip && error.kind() == ErrorKind::Damaged => {
+                            tracing::warn!("left out of a scan: {error}");
+                            None
+                        }
+                        opened => Some(opened.map(|value| (key, value))),
+                    }
                 });
                 let rest = found.rest;
                 match rows.collect::<Result<_>>() {

@@ -34,9 +34,9 @@ impl Handle {
         limit: usize,
     ) -> Option<Found> {
         if span.is_empty() {
-            let (rows, rest) = (Vec::new(), None);
-            return Some(Found { rows, rest });
+            return Some(Found::default());
         }
+        self.fold_frontiers(operation).await;
         let (context, limit) = (self.context_within(span), limit.max(1));
         let body = |contents| Body::Read {
             span: span.clone(),
@@ -138,12 +138,18 @@ impl Handle {
         evidence: &mut Evidence,
     ) -> Result<(), Refusal> {
         // Refusals of another's write must not count as refusals of this read.
-        let aside = self.within(operation, operation.time_left() / 2);
+        // However little the node sends at a time, half of the time is kept for other nodes.
+        let spare = operation.time_left() / 2;
+        let aside = || self.with_timeout(operation.time_left().saturating_sub(spare));
         while !wanted.is_empty() {
+            if operation.time_left() <= spare {
+                return Err(Refusal::Lost);
+            }
             let asked = wanted.iter().map(|(key, stamp)| (key.clone(), *stamp));
-            let batches = aside.fetch(tally.entry, node, asked.collect()).await?;
+            let batches = aside().fetch(tally.entry, node, asked.collect()).await?;
             let count = wanted.len();
             for batches in batches.chunks(WRITE_BACKS_AT_ONCE) {
+                let aside = aside();
                 let spreading = batches.iter().map(|batch| aside.spread(tally, batch));
                 if join_all(spreading).await.contains(&false) {
                     let why = "has a version that too few other nodes would take";
@@ -198,7 +204,7 @@ impl Handle {
     /// Fetches the proof if a node lists a twin of a version that was read.
     async fn look_for_twins(&self, operation: &Operation, tally: &Tally<'_>, found: &Found) {
         let mut asked = BTreeSet::new();
-        for (key, row) in &found.rows {
+        for (key, row) in found.rows.iter().filter(|it| found.twinned.contains(&it.0)) {
             let twins = tally.listed(key);
             let twins = twins.filter(|(version, _)| version.stamp.is_twin_of(&row.stamp));
             let twins: Vec<_> = twins.map(|(version, node)| (version.stamp, node)).collect();

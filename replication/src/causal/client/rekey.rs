@@ -4,10 +4,10 @@
 use quorate_engine::{ErrorKind, Result};
 
 use super::Handle;
-use crate::causal::{Body, Oldest, Request, Write};
+use crate::causal::{Body, KEYS_PER_EPOCH_CHECK, Oldest, Request, Write};
 use crate::identity::Right;
 use crate::ids::{KeyEpoch, NodeId};
-use crate::protocol::{Operation, Service, Span};
+use crate::protocol::{Service, Span};
 use crate::secrecy::{Pass, Reencrypt};
 
 const PAGE_KEYS: usize = 512;
@@ -24,13 +24,17 @@ impl Reencrypt for Handle {
             operation.retry().await?;
         };
         let (seen, mut writes) = (found.rows.len() as u64, Vec::new());
+        self.session.state.lock().keys_seen += seen;
         for (key, row) in found.rows {
-            let Some(sealed) = row.value.filter(|_| row.key_epoch < cipher.epoch()) else {
+            // A twin may be under an old key, and nodes keep it until its sibling is superseded.
+            let is_old = row.value.is_some() && row.key_epoch < cipher.epoch();
+            if !is_old && !found.twinned.contains(&key) {
                 continue;
-            };
+            }
             // What a faulty writer made unreadable must not keep the old key alive. It is deleted.
-            let value = match cipher.open(&key, row.key_epoch, sealed) {
-                Ok(value) => Some(value),
+            let open = |sealed| cipher.open(&key, row.key_epoch, sealed);
+            let value = match row.value.map(open).transpose() {
+                Ok(value) => value,
                 Err(error) if error.kind() == ErrorKind::Damaged => {
                     tracing::warn!("deleting a value that no key opens: {error}");
                     None
@@ -64,7 +68,7 @@ impl Reencrypt for Handle {
             let clean = &self.session.state.lock().clean;
             nodes.iter().all(|node| clean.get(node) == Some(&epoch))
         };
-        let oldest = self.ask_for_oldest(&operation, node, close).await;
+        let oldest = self.ask_for_oldest(node, close).await;
         let clean = &mut self.session.state.lock().clean;
         match oldest {
             Ok(oldest) if oldest.is_none_or(|it| it >= epoch) => clean.insert(node, epoch),
@@ -75,13 +79,10 @@ impl Reencrypt for Handle {
 }
 
 impl Handle {
-    async fn ask_for_oldest(
-        &self,
-        operation: &Operation,
-        node: NodeId,
-        close: bool,
-    ) -> Result<Option<KeyEpoch>> {
-        let keyspace = self.session.keyspace;
+    async fn ask_for_oldest(&self, node: NodeId, close: bool) -> Result<Option<KeyEpoch>> {
+        let (keyspace, mut operation) = (self.session.keyspace, self.operation());
+        // Each page has a timeout of its own, but only as many as the keys that were seen can fill.
+        let mut pages = self.session.state.lock().keys_seen / KEYS_PER_EPOCH_CHECK as u64 + 1;
         let (mut span, mut oldest) = (Span::ALL, None);
         loop {
             let mut round = operation.round::<Oldest>(Service::Causal);
@@ -90,7 +91,9 @@ impl Handle {
                 close,
             };
             round.ask(node, &Request { keyspace, body });
-            let Some((_, page)) = round.next().await else {
+            let reply = round.next().await;
+            drop(round);
+            let Some((_, page)) = reply else {
                 operation.retry().await?;
                 continue;
             };
@@ -98,6 +101,9 @@ impl Handle {
             match page.through {
                 Some(key) => span = span.after(key),
                 None => return Ok(oldest),
+            }
+            if let Some(left) = pages.checked_sub(1) {
+                (pages, operation) = (left, self.operation());
             }
         }
     }

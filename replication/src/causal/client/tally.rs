@@ -9,6 +9,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use bytes::Bytes;
 
 use crate::catalog::KeyspaceEntry;
+use crate::causal::batch::MOST_FRONTIERS;
 use crate::causal::quorums::Quorums;
 use crate::causal::{Context, Listing, Stamp, Version, Write, tracks_causes};
 use crate::ids::{Digest, KeyEpoch, NodeId};
@@ -38,9 +39,12 @@ pub struct Wanted {
 }
 
 /// The first keys of a span, deleted ones included.
+#[derive(Default)]
 pub struct Found {
     pub rows: Vec<(Bytes, Row)>,
     pub rest: Option<Span>,
+    /// The keys for which a node listed a twin of the row.
+    pub twinned: BTreeSet<Bytes>,
 }
 
 pub struct Tally<'a> {
@@ -93,10 +97,12 @@ impl Tally<'_> {
         let (mut keys, mut holders) = (self.keys(context), self.holders(context));
         let (mut rows, mut live, mut last) = (Vec::new(), 0, None);
         let mut merged = BTreeSet::new();
-        let mut is_whole = true;
+        let (mut is_whole, most_frontiers) = (true, context.frontiers.len() + MOST_FRONTIERS);
         while let Some(key) = self.pop(&mut keys) {
             let (row, least) = (evidence.rows.get(&key), self.least(&holders, context, &key));
-            if live >= limit || least.is_none_or(|least| row.map(|row| row.stamp) < least) {
+            // Each frontier is compared with all others, and a lying writer can make up many.
+            let is_full = live >= limit || context.frontiers.len() > most_frontiers;
+            if is_full || least.is_none_or(|least| row.map(|row| row.stamp) < least) {
                 is_whole = false;
                 break;
             }
@@ -115,11 +121,19 @@ impl Tally<'_> {
             last = Some(key);
         }
         let to_the_end = holders.iter().filter(|it| it.through.is_none());
-        if is_whole && to_the_end.count() > self.entry.policy.faulty() {
-            return Some(Found { rows, rest: None });
-        }
-        let rest = Some(self.span.after(last?)).filter(|rest| !rest.is_empty());
-        Some(Found { rows, rest })
+        let rest = match is_whole && to_the_end.count() > self.entry.policy.faulty() {
+            true => None,
+            false => Some(self.span.after(last?)).filter(|rest| !rest.is_empty()),
+        };
+        let twinned = rows.iter().filter(|(key, row): &&(Bytes, Row)| {
+            (self.listed(key)).any(|(it, _)| it.stamp.is_twin_of(&row.stamp))
+        });
+        let twinned = twinned.map(|(key, _)| key.clone()).collect();
+        Some(Found {
+            rows,
+            rest,
+            twinned,
+        })
     }
 
     /// The nodes whose listings fall short of the context.

@@ -3,6 +3,7 @@
 //! A node cannot merge signed contexts, so those of devices that saved at once stand side by side
 //! until a client has merged them and names them as replaced.
 
+use std::collections::BTreeMap;
 use std::ops::Bound;
 
 use bytes::Bytes;
@@ -16,6 +17,8 @@ use crate::identity::PublicKey;
 use crate::protocol::{Refusal, Step, Storage};
 
 const MOST_SIDE_BY_SIDE: usize = 16;
+/// An honest peer has more than the usual limit only if an earlier move left them.
+const MOST_ADOPTED: usize = 4 * MOST_SIDE_BY_SIDE;
 const MOST_SESSIONS_PER_CREDENTIAL: usize = 1024;
 const PAGE_CONTEXTS: usize = 32;
 
@@ -46,8 +49,7 @@ impl Replica {
         }
         let key = self.context_key(caller, &new.snapshot.session);
         let old = self.load_contexts(&step.storage, caller, &new.snapshot.session)?;
-        let sessions = || (step.storage).scan_prefix(CONTEXTS, &self.context_key(caller, ""));
-        if old.is_empty() && sessions().count() >= MOST_SESSIONS_PER_CREDENTIAL {
+        if old.is_empty() && self.has_all_sessions(&step.storage, caller) {
             return Err(Refusal::Invalid(format!(
                 "a credential can have at most {MOST_SESSIONS_PER_CREDENTIAL} sessions in a keyspace"
             )));
@@ -55,7 +57,8 @@ impl Replica {
         let resets = new.snapshot.resets;
         let was_reset = old.iter().any(|old| old.snapshot.resets > resets);
         let all = with(old.clone(), new);
-        if was_reset || all.len() > MOST_SIDE_BY_SIDE {
+        // A move may leave more than the limit, and then each save has to take some away.
+        if was_reset || all.len() > MOST_SIDE_BY_SIDE.max(old.len()) {
             return Ok(old);
         }
         step.storage.save(CONTEXTS, &key, &all);
@@ -64,28 +67,48 @@ impl Replica {
 
     pub fn copy_contexts(&self, storage: &Storage, after: &[u8]) -> Result<Copied> {
         let bounds = (Bound::Excluded(after), Bound::Unbounded);
-        let (mut contexts, mut through) = (Vec::new(), None);
+        let (mut contexts, mut is_last) = (Vec::new(), true);
         for row in self.state.store.range(storage, CONTEXTS, bounds, false) {
-            let (key, more): (Bytes, Vec<SavedContext>) = row?;
+            let (_, more): (Bytes, Vec<SavedContext>) = row?;
             contexts.extend(more);
             if contexts.len() >= PAGE_CONTEXTS {
-                through = Some(key);
+                is_last = false;
                 break;
             }
         }
-        Ok(Copied { contexts, through })
+        Ok(Copied { contexts, is_last })
     }
 
-    /// Stores the genuine ones among contexts that were copied from a peer.
-    pub fn adopt_contexts(&self, step: &mut Step, contexts: Vec<SavedContext>) -> Result<()> {
+    /// Stores the genuine ones among a page of a peer's contexts, and returns where it ends. Each
+    /// session is taken from a peer once, so a faulty one can add only so many old saves to it.
+    pub fn adopt_contexts(
+        &self,
+        step: &mut Step,
+        after: Bytes,
+        contexts: Vec<SavedContext>,
+    ) -> Result<Bytes> {
+        let mut counts = BTreeMap::<Bytes, usize>::new();
         for new in contexts {
-            if let Some(owner) = new.owner(&step.credential.root, self.entry.id) {
-                let key = self.context_key(&owner, &new.snapshot.session);
-                let old = self.load_contexts(&step.storage, &owner, &new.snapshot.session)?;
+            let Some(owner) = new.owner(&step.credential.root, self.entry.id) else {
+                continue;
+            };
+            let session = &new.snapshot.session;
+            let place = Bytes::from([&owner.0, session.as_bytes()].concat());
+            let count = counts.entry(place.clone()).or_default();
+            *count += 1;
+            let old = self.load_contexts(&step.storage, &owner, session)?;
+            let has_room = !old.is_empty() || !self.has_all_sessions(&step.storage, &owner);
+            if place > after && *count <= MOST_ADOPTED && has_room {
+                let key = self.context_key(&owner, session);
                 step.storage.save(CONTEXTS, &key, &with(old, new));
             }
         }
-        Ok(())
+        Ok(counts.into_keys().fold(after, Bytes::max))
+    }
+
+    fn has_all_sessions(&self, storage: &Storage, owner: &PublicKey) -> bool {
+        let sessions = storage.scan_prefix(CONTEXTS, &self.context_key(owner, ""));
+        sessions.count() >= MOST_SESSIONS_PER_CREDENTIAL
     }
 
     fn context_key(&self, owner: &PublicKey, session: &str) -> Vec<u8> {

@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use quorate_engine::Result;
 
-use super::holding::Origin;
+use super::holding::{Held, Origin};
 use super::replica::Replica;
 use crate::causal::{Body, FeedPage, FeedRow, Gossip, Mark, Position, Pull, Request};
 use crate::ids::{Digest, Epoch, NodeId};
@@ -130,7 +130,9 @@ impl Replica {
 
     fn pull(&mut self, step: &mut Step, node: NodeId, batches_except: Option<Vec<Digest>>) {
         let copy = self.state.coverage.feeds.get(&node).copied();
-        let Mark { joined, position } = copy.unwrap_or_default();
+        let joined = copy.unwrap_or_default().joined;
+        // A batch that may never be taken must not keep the peer from dropping old versions.
+        let covered = self.copied_until(node, |held| !held.is_barred());
         let time = self.own_time(step);
         let peer = self.peer(node);
         peer.asked_at = Some(step.clock.uptime);
@@ -139,7 +141,7 @@ impl Replica {
                 joined,
                 position: peer.cursor,
             },
-            covered: position,
+            covered,
             epoch: peer.reached_in,
             batches_except,
             time,
@@ -281,18 +283,22 @@ impl Replica {
         Ok(())
     }
 
-    /// Records how much of a peer's feed is here, short of the first of its batches that is held.
-    fn note_progress(&mut self, node: NodeId) {
+    /// How far a peer's feed has been read, short of the first held batch that `counts`.
+    fn copied_until(&self, node: NodeId, counts: impl Fn(&Held) -> bool) -> Position {
         let held = self.held.iter().filter_map(|held| match held.origin {
-            Origin::Feed(peer, position) if peer == node => Some(position),
+            Origin::Feed(peer, at) if peer == node && counts(held) => Some(at.0.saturating_sub(1)),
             _ => None,
         });
-        let first_held = held.min();
+        let cursor = self.peers.get(&node).map(|peer| peer.cursor);
+        held.min().map(Position).or(cursor).unwrap_or_default()
+    }
+
+    /// Records how much of a peer's feed is here.
+    fn note_progress(&mut self, node: NodeId) {
+        let cursor = self.copied_until(node, |_| true);
         let Some(peer) = self.peers.get_mut(&node) else {
             return;
         };
-        let before = |position: Position| Position(position.0.saturating_sub(1));
-        let cursor = first_held.map_or(peer.cursor, before);
         self.unsaved |= self.state.cursors.insert(node, cursor) != Some(cursor);
         let is_here = |(head, _): &mut (Position, Epoch)| *head <= cursor;
         if let Some((head, epoch)) = peer.reached.take_if(is_here) {

@@ -10,6 +10,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use quorate_engine::Result;
+use rand::RngExt;
 
 use super::replica::Replica;
 use crate::causal::batch::Verified;
@@ -77,6 +78,11 @@ impl Held {
         }
     }
 
+    /// Whether only a later write of its keys is likely to end the wait.
+    pub fn is_barred(&self) -> bool {
+        matches!(self.obstacle, Obstacle::Certificate | Obstacle::Key)
+    }
+
     /// Whether a caller is waiting for the answer.
     pub fn is_awaited(&self) -> bool {
         matches!(self.origin, Origin::Caller(_, ticket) if ticket != Ticket::NONE)
@@ -89,10 +95,19 @@ impl Held {
         }
     }
 
-    fn needs(&self) -> impl Iterator<Item = Need> {
-        let versions = self.missing.iter().cloned();
-        let versions = versions.map(|(key, stamp)| Need::Version(key, stamp));
-        [Need::Batch(self.batch.id())].into_iter().chain(versions)
+    fn needs(&self) -> Vec<Need> {
+        if self.obstacle == Obstacle::Causes {
+            let missing = self.missing.iter().cloned();
+            return missing.map(|(key, it)| Need::Version(key, it)).collect();
+        }
+        let versions = self.batch.versions();
+        versions
+            .map(|(_, write, it)| Need::Exactly(write.key.clone(), it))
+            .collect()
+    }
+
+    fn is_confirmed(&self, need: &Need, faulty: usize) -> bool {
+        self.confirmed.get(need).is_some_and(|by| by.len() > faulty)
     }
 }
 
@@ -170,6 +185,9 @@ impl Replica {
         let sources = self.peers.keys().copied().map(Some).chain([None]);
         for source in sources {
             let held = self.held.iter().filter(|held| held.peer() == source);
+            // From a random place, so that those which are never confirmed hide no others.
+            let first = step.random.random_range(0..held.clone().count().max(1));
+            let held = held.clone().skip(first).chain(held.take(first));
             let needs = held.flat_map(Held::needs).take(MOST_NEEDS_PER_MESSAGE);
             let needs: BTreeSet<Need> = needs.collect();
             if !needs.is_empty() {
@@ -184,7 +202,7 @@ impl Replica {
         for need in needs.into_iter().take(MOST_NEEDS_PER_MESSAGE) {
             let is_met = match &need {
                 Need::Version(key, stamp) => store.reaches(&step.storage, key, stamp)?,
-                Need::Batch(id) => store.has_whole(&step.storage, *id)?.is_some(),
+                Need::Exactly(key, it) => store.versions(&step.storage, key)?.find(it).is_some(),
             };
             met.extend(is_met.then_some(need));
         }
@@ -197,8 +215,7 @@ impl Replica {
     pub fn confirm(&mut self, from: NodeId, needs: Vec<Need>) {
         let needs: BTreeSet<Need> = needs.into_iter().collect();
         for held in &mut self.held {
-            let met: Vec<Need> = held.needs().filter(|need| needs.contains(need)).collect();
-            for need in met {
+            for need in held.needs().into_iter().filter(|it| needs.contains(it)) {
                 self.stirred |= held.confirmed.entry(need).or_default().insert(from);
             }
         }
@@ -207,8 +224,13 @@ impl Replica {
     fn try_to_release(&mut self, step: &mut Step, held: &mut Held) -> Result<bool> {
         if let Some(obstacle) = self.obstacle(step, held)? {
             held.obstacle = obstacle;
+            if !self.keep_only_confirmed(&step.storage, held)? {
+                return Ok(false);
+            }
             // A peer's batch need not be waited for once it could change nothing.
-            return Ok(held.peer().is_some() && self.supersedes(&step.storage, &held.batch)?);
+            if held.batch.versions().next().is_none() {
+                return Ok(true);
+            }
         }
         self.take(step, &held.batch)?;
         if let Origin::Caller(_, ticket) = held.origin {
@@ -220,15 +242,13 @@ impl Replica {
 
     fn obstacle(&mut self, step: &Step, held: &mut Held) -> Result<Option<Obstacle>> {
         let (catalog, faulty, time) = (step.catalog(), self.faulty(), self.cluster_time(step));
-        let is_confirmed = |need| (held.confirmed.get(&need)).is_some_and(|by| by.len() > faulty);
-        if is_confirmed(Need::Batch(held.batch.id())) {
-            return Ok(None);
-        }
         let (header, author, keys) = (held.batch.header(), held.batch.author(), &self.entry.keys);
         if header.time > time + MOST_AHEAD {
             return Ok(Some(Obstacle::Time));
         }
-        if catalog.admits(author, header.time).is_err() {
+        // A peer may have taken it long ago, when the certificate was still good.
+        let judged_at = held.peer().map_or(time, |_| header.time);
+        if catalog.admits(author, judged_at).is_err() {
             return Ok(Some(Obstacle::Certificate));
         }
         let is_in_use = keys.knows(header.key_epoch) && header.key_epoch >= self.state.keys_from;
@@ -239,7 +259,7 @@ impl Replica {
             return Ok(None);
         }
         while let Some((key, stamp)) = held.missing.last() {
-            if !is_confirmed(Need::Version(key.clone(), *stamp))
+            if !held.is_confirmed(&Need::Version(key.clone(), *stamp), faulty)
                 && !self.state.store.reaches(&step.storage, key, stamp)?
             {
                 return Ok(Some(Obstacle::Causes));
@@ -255,12 +275,24 @@ impl Replica {
         Ok((held.frontiers != Some((epoch, true))).then_some(Obstacle::Causes))
     }
 
-    fn supersedes(&self, storage: &Storage, batch: &Verified) -> Result<bool> {
-        for (_, write, stamp) in batch.versions() {
+    /// If each write is either on `b + 1` peers or superseded here, drops the superseded ones.
+    /// That the peers have one write of a batch says nothing for its others.
+    fn keep_only_confirmed(&self, storage: &Storage, held: &mut Held) -> Result<bool> {
+        let mut superseded = Vec::new();
+        for (index, write, stamp) in held.batch.versions() {
+            if held.is_confirmed(&Need::Exactly(write.key.clone(), stamp), self.faulty()) {
+                continue;
+            }
             if !self.state.store.reaches(storage, &write.key, &stamp)? {
                 return Ok(false);
             }
+            superseded.push(index);
         }
+        // A caller must not be told that causes exist which nobody has checked.
+        if held.peer().is_none() && superseded.len() == held.batch.versions().count() {
+            return Ok(false);
+        }
+        held.batch.omit(superseded);
         Ok(true)
     }
 

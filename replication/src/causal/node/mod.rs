@@ -174,7 +174,7 @@ fn admit(
         Body::CopyContexts(_) | Body::Gossip(_) => {
             among_nodes(call.node.is_some_and(|node| entry.involves(node)))
         }
-        Body::AdoptContexts(_) | Body::Coverage => among_nodes(call.node == Some(step.id)),
+        Body::AdoptContexts(..) | Body::Coverage => among_nodes(call.node == Some(step.id)),
     }
 }
 
@@ -213,9 +213,9 @@ impl Replica {
             Body::CopyContexts(after) => {
                 step.reply(ticket, &self.copy_contexts(&step.storage, &after)?);
             }
-            Body::AdoptContexts(contexts) => {
-                self.adopt_contexts(step, contexts)?;
-                step.reply(ticket, &());
+            Body::AdoptContexts(after, contexts) => {
+                let through = self.adopt_contexts(step, after, contexts)?;
+                step.reply(ticket, &through);
             }
             Body::Coverage => step.reply(ticket, &self.state.coverage),
             Body::Gossip(_) => {}

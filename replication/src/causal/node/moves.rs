@@ -74,12 +74,12 @@ impl Copying {
         for _ in 0..PAGES_PER_TURN {
             let after = self.cursors.get(&from).cloned().unwrap_or_default();
             let page: Copied = ask(operation, from, Body::CopyContexts(after.clone())).await?;
-            ask::<()>(operation, own, Body::AdoptContexts(page.contexts)).await?;
-            let Some(through) = page.through else {
+            let adopt = Body::AdoptContexts(after, page.contexts);
+            self.cursors.insert(from, ask(operation, own, adopt).await?);
+            if page.is_last {
                 self.done.insert(from);
                 break;
-            };
-            self.cursors.insert(from, through.max(after));
+            }
         }
         Some(())
     }

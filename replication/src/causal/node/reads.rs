@@ -8,7 +8,7 @@ use quorate_engine::Result;
 
 use super::replica::Replica;
 use super::versions::Versions;
-use crate::causal::{Batch, Listing, Oldest, Position, Stamp, tracks_causes};
+use crate::causal::{Batch, KEYS_PER_EPOCH_CHECK, Listing, Oldest, Position, Stamp, tracks_causes};
 use crate::ids::Digest;
 use crate::protocol::{Span, Storage};
 
@@ -17,7 +17,6 @@ const MOST_ROWS: usize = 1024;
 const MOST_LISTED_VERSIONS: usize = 8;
 /// A reply takes nothing more once it is this large.
 const FULL_BYTES: usize = 2 << 20;
-const KEYS_PER_EPOCH_CHECK: usize = 8192;
 
 impl Replica {
     pub fn list(

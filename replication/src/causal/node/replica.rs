@@ -154,7 +154,7 @@ impl Replica {
 
     /// Whether every write of this batch is here, or superseded here.
     pub fn has_whole(&self, storage: &Storage, id: Digest) -> Result<bool> {
-        Ok(self.recent.0.contains(&id) || self.state.store.has_whole(storage, id)? == Some(true))
+        Ok(self.recent.0.contains(&id) || self.state.store.has_whole(storage, id)?)
     }
 
     /// Makes a batch's writes visible.

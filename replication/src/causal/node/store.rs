@@ -142,10 +142,10 @@ impl Store {
         })
     }
 
-    /// Whether all of a batch's writes were seen, if any of them is kept.
-    pub fn has_whole(&self, storage: &Storage, id: Digest) -> Result<Option<bool>> {
+    /// Whether all of a batch's writes were seen, and one of them is kept.
+    pub fn has_whole(&self, storage: &Storage, id: Digest) -> Result<bool> {
         let stored = storage.load::<(Position, bool)>(BATCHES, &self.key(&id.0))?;
-        Ok(stored.map(|(_, whole)| whole))
+        Ok(stored.is_some_and(|(_, whole)| whole))
     }
 
     /// The batch at a position, with those of its kept writes whose digests are `wanted`.
