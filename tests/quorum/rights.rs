@@ -1,0 +1,170 @@
+//! What a reader, a writer and a node may each do.
+
+use std::sync::Arc;
+
+use quorate_engine::ErrorKind;
+use quorate_replication::ids::NodeId;
+use quorate_replication::policy::Policy;
+use quorate_replication::protocol::{Link, Refusal, Service, Writes};
+use quorate_replication::quorum::Handle;
+use quorate_replication::quorum::intent::{Change, Guards, Intent};
+use quorate_replication::quorum::message::{Ask, Request, Upkeep};
+use quorate_replication::quorum::outcome::{Decision, Outcome};
+use quorate_replication::quorum::version::{Ballot, Version};
+use quorate_simulator::Verdict;
+
+use crate::world::{SECOND, World, ask_of, bytes};
+
+fn policies() -> [Policy; 2] {
+    [Policy::quorum(), Policy::quorum().faulty(1)]
+}
+
+fn client_with(world: &mut World, grant: &str) -> (Link, Handle) {
+    let credential = world.issue_client("limited", &[grant]);
+    let client = world.client_as(credential);
+    (client.link.clone(), world.handle_of(&client))
+}
+
+/// Leaves a write on the nodes, with no word of how it ended.
+fn abandon(world: &mut World, atomically: bool) {
+    let (client, handle) = world.new_client();
+    let host = client.host;
+    world.intercept(move |message| match ask_of(message) {
+        Some(Ask::Offer { .. }) if message.to == host => Verdict::Drop,
+        _ => Verdict::Deliver,
+    });
+    let writes = Writes::from([(bytes("k"), Some(bytes("abandoned")))]);
+    world.spawn(&client, async move {
+        if atomically {
+            handle.apply_batch(writes).await
+        } else {
+            handle.load(writes).await
+        }
+    });
+    world.run_for(SECOND / 10);
+    world.kill(&client);
+}
+
+#[test]
+fn a_reader_gets_past_an_unfinished_write_and_cannot_write() {
+    for policy in policies() {
+        let mut world = World::on(4, policy);
+        abandon(&mut world, false);
+        let (_, reader) = client_with(&mut world, "read:data");
+        assert_eq!(
+            world.run(reader.get(bytes("k"))).unwrap(),
+            Some(bytes("abandoned"))
+        );
+        assert!(world.elapsed() < 3 * SECOND);
+        let error = world.run(reader.put(bytes("k"), None)).unwrap_err();
+        assert_eq!(
+            (error.kind(), error.may_have_happened()),
+            (ErrorKind::NotPermitted, false)
+        );
+    }
+}
+
+#[test]
+fn a_writer_gets_past_a_dead_transaction_and_cannot_read() {
+    for policy in policies() {
+        let mut world = World::on(4, policy);
+        abandon(&mut world, true);
+        let (_, writer) = client_with(&mut world, "write:data");
+        world
+            .run(writer.put(bytes("k"), Some(bytes("blind"))))
+            .unwrap();
+        assert!(world.elapsed() < SECOND);
+        assert_eq!(
+            world.run(writer.get(bytes("k"))).unwrap_err().kind(),
+            ErrorKind::NotPermitted
+        );
+        assert_eq!(world.get("k"), Some(bytes("blind")));
+    }
+}
+
+#[test]
+fn any_read_clears_an_abandoned_write_that_nodes_may_not_decide() {
+    let mut world = World::on(4, Policy::quorum().faulty(1));
+    abandon(&mut world, false);
+    world.run_for(12 * SECOND);
+    assert!(world.findings(NodeId(1)).contains("unfinished write"));
+    assert_eq!(world.get("another key"), None);
+    world.settle();
+}
+
+#[test]
+fn nobody_can_write_by_pretending_to_finish_a_write() {
+    for policy in policies() {
+        let mut world = World::on(4, policy);
+        world.put("k", "safe");
+        let epoch = world.catalog().keyspaces[&world.keyspace].changed;
+        let version = Version {
+            time: u64::MAX,
+            ..Version::first_of(epoch)
+        };
+        let changes = vec![Change {
+            key: bytes("k"),
+            content: None,
+        }];
+        let intent = Arc::new(Intent {
+            version,
+            changes,
+            guards: Guards::default(),
+            signed: None,
+        });
+        let outcome = Outcome::Commit {
+            skipped: Default::default(),
+            root: None,
+        };
+        let mut asks = vec![
+            Ask::Offer {
+                intent: intent.clone(),
+                parts: Vec::new(),
+                by_owner: true,
+            },
+            Ask::Offer {
+                intent,
+                parts: Vec::new(),
+                by_owner: false,
+            },
+            Ask::Decide {
+                version,
+                decision: Decision {
+                    outcome,
+                    signed: None,
+                },
+            },
+            Ask::Upkeep(Upkeep::Discard(version)),
+        ];
+        let mut links = vec![client_with(&mut world, "read:data").0];
+        if world.policy().faulty() > 0 {
+            links.push(world.node_link(NodeId(2)));
+            asks.iter()
+                .for_each(|ask| assert_refused(&mut world, &links[0], ask));
+            asks.push(Ask::Inquire {
+                version,
+                ballot: Some(Ballot::OWNER),
+                show_intent: false,
+            });
+        }
+        asks.iter()
+            .for_each(|ask| assert_refused(&mut world, &links[links.len() - 1], ask));
+        assert_eq!(world.get("k"), Some(bytes("safe")));
+    }
+}
+
+fn assert_refused(world: &mut World, link: &Link, ask: &Ask) {
+    let (keyspace, ask) = (world.keyspace, ask.clone());
+    let operation = link.operation(keyspace);
+    let mut round = operation.round::<()>(Service::Quorum);
+    let request = Request { keyspace, ask };
+    round.ask(NodeId(1), &request);
+    let answer = world.run(round.next_answer());
+    assert!(
+        matches!(
+            answer,
+            Some((_, Err(Refusal::NotPermitted(_) | Refusal::Invalid(_))))
+        ),
+        "{request:?}: {answer:?}"
+    );
+}

@@ -1,0 +1,244 @@
+//! Disks that are damaged, altered or rolled back.
+
+use bytes::Bytes;
+use quorate_engine::ErrorKind;
+use quorate_replication::ids::{Digest, NodeId};
+use quorate_replication::policy::{CheckedPolicy, Layout, Policy, Spread};
+use quorate_replication::protocol::Table;
+use quorate_replication::quorum::node::tables::{BLOBS, Body, ROWS, place};
+use quorate_replication::quorum::part::Shape;
+use quorate_replication::quorum::salvage;
+use quorate_simulator::{Host, Verdict};
+
+use crate::world::{SECOND, World, bytes, each_layout, ids, noise, policy};
+
+/// Reads ask it first.
+const VICTIM: NodeId = NodeId(1);
+
+fn overwrite(world: &mut World, table: Table, key: &[u8], value: Bytes) {
+    let key = place(world.keyspace, &[key]);
+    world.inspect(VICTIM, |step| step.storage.put(table, &key, value));
+}
+
+/// Section 6 of Herlihy and Tygar: the write and the read meet only at a node that is rolled back.
+fn read_after_rollback(policy: CheckedPolicy) -> Option<Bytes> {
+    let mut world = World::new(0, policy);
+    let nodes = world.nodes();
+    world.put("k", "a");
+    world.settle();
+    let writers = &nodes[..policy.write()];
+    let turncoat = writers[writers.len() - 1];
+    let snapshot = world.disk(turncoat).fork();
+    world.reach_only(writers);
+    world.put("k", "b");
+    world.restore(turncoat, &snapshot);
+    world.reach_only(&nodes[nodes.len() - policy.read()..]);
+    world.get("k")
+}
+
+#[test]
+fn a_rollback_deceives_only_quorums_that_overlap_too_little() {
+    let too_small = Policy::quorum().faulty(1).read(3).write(3);
+    assert!(too_small.check(5).is_err());
+    assert_eq!(
+        read_after_rollback(too_small.unchecked(5)),
+        Some(bytes("a"))
+    );
+    each_layout(|policy| {
+        assert_eq!(
+            read_after_rollback(policy.faulty(1).check(5).unwrap()),
+            Some(bytes("b"))
+        )
+    });
+}
+
+#[test]
+fn a_collected_delete_cannot_be_replayed_to_life() {
+    each_layout(|policy| {
+        let mut world = World::on(5, policy.faulty(1));
+        world.put("k", "secret of old");
+        world.run_for(SECOND / 5);
+        let snapshot = world.disk(VICTIM).fork();
+        world.delete("k");
+        world.settle();
+        assert!(
+            world
+                .nodes()
+                .into_iter()
+                .all(|node| world.rows(node).is_empty())
+        );
+        world.run_for(15 * SECOND);
+        world.restore(VICTIM, &snapshot);
+        world.reach_only(&ids(1..=world.policy().read() as u32));
+        assert_eq!(world.rows(VICTIM).len(), 1);
+        assert_eq!(world.get("k"), None);
+        assert!(world.scan().is_empty());
+        world.stop_intercepting();
+        world.settle();
+        assert!(world.rows(VICTIM).is_empty());
+    });
+}
+
+#[test]
+fn peers_name_a_node_whose_marks_fall() {
+    let mut world = World::on(4, Policy::quorum().faulty(1));
+    let snapshot = world.disk(VICTIM).fork();
+    world.delete("k");
+    world.settle();
+    world.restore(VICTIM, &snapshot);
+    // It would otherwise catch up before it is next asked.
+    world.intercept(|message| match message.from {
+        Host::Node(VICTIM) if message.is_request() => Verdict::Drop,
+        _ => Verdict::Deliver,
+    });
+    world.run_for(5 * SECOND);
+    assert!(
+        world
+            .findings(NodeId(2))
+            .contains("n1 showed an older state")
+    );
+}
+
+#[test]
+fn a_damaged_piece_is_passed_over_named_and_mended() {
+    each_layout(|policy| {
+        let mut world = World::on(5, policy);
+        let value = noise(0, 9000);
+        world.put("k", &value);
+        world.settle();
+        let (number, piece) = world.records(VICTIM, BLOBS).pop().unwrap();
+        overwrite(
+            &mut world,
+            BLOBS,
+            &number,
+            piece.iter().map(|byte| byte ^ 4).collect(),
+        );
+        assert_eq!(world.get("k"), Some(value));
+        world.run_for(3 * SECOND);
+        assert!(world.findings(VICTIM).contains("1 damaged records"));
+        assert_eq!(world.records(VICTIM, BLOBS).pop().unwrap().1, piece);
+    });
+}
+
+#[test]
+fn a_piece_altered_with_its_checksums_is_passed_over_named_and_mended() {
+    each_layout(|policy| {
+        let mut world = World::on(5, policy.faulty(1));
+        let value = noise(0, 300);
+        world.put("k", &value);
+        world.settle();
+        let mut own = world.rows(VICTIM).remove(&bytes("k")).unwrap();
+        let stored = own.part.as_mut().unwrap();
+        let Body::Inline(piece) = &mut stored.body else {
+            panic!("a small piece is inline")
+        };
+        let good = std::mem::replace(piece, noise(1, piece.len()));
+        if let Shape::Piece { hashes, .. } = &mut stored.shape {
+            hashes[0] = Digest::of(piece);
+        }
+        overwrite(
+            &mut world,
+            ROWS,
+            b"k",
+            quorate_replication::codec::encode(&own),
+        );
+        assert_eq!(world.get("k"), Some(value));
+        world.run_for(3 * SECOND);
+        assert!(
+            world
+                .findings(NodeId(3))
+                .contains("n1 showed a wrong piece")
+        );
+        let mended = world
+            .rows(VICTIM)
+            .remove(&bytes("k"))
+            .unwrap()
+            .part
+            .unwrap();
+        assert!(matches!(mended.body, Body::Inline(piece) if piece == good));
+    });
+}
+
+#[test]
+fn a_row_moved_to_another_key_is_named_and_mended() {
+    let mut world = World::on(4, Policy::quorum().faulty(1));
+    world.put("a", "first");
+    world.put("b", "second");
+    world.settle();
+    let (_, newer) = world.records(VICTIM, ROWS).pop().unwrap();
+    overwrite(&mut world, ROWS, b"a", newer);
+    assert_eq!(world.get("a"), Some(bytes("first")));
+    world.settle();
+    assert!(
+        world
+            .findings(NodeId(2))
+            .contains("n1 showed a record that no client signed")
+    );
+}
+
+#[test]
+fn the_scrub_mends_what_nobody_reads() {
+    each_layout(|policy| {
+        let mut world = World::on(5, policy);
+        let rows = world.load(6, 3000);
+        world.settle();
+        let pieces = |world: &mut World| {
+            let mut blobs: Vec<_> = world
+                .records(VICTIM, BLOBS)
+                .into_iter()
+                .map(|(_, piece)| piece)
+                .collect();
+            blobs.sort();
+            blobs
+        };
+        let (before, blobs) = (pieces(&mut world), world.records(VICTIM, BLOBS));
+        overwrite(&mut world, BLOBS, &blobs[0].0, bytes("rot"));
+        overwrite(&mut world, ROWS, b"row00004", bytes([0xff; 9]));
+        world.run_for(30 * SECOND);
+        let mut after = pieces(&mut world);
+        // The piece of the row that could not be read is no longer referred to.
+        after.dedup();
+        assert_eq!(after, before);
+        world.crash(NodeId(2));
+        assert_eq!(world.scan(), rows);
+    });
+}
+
+#[test]
+fn values_can_be_salvaged_from_as_many_disks_as_the_layout_needs() {
+    let mut world = World::on(5, policy(Layout::Dispersed(3), Spread::Relayed));
+    let mut rows = world.load(5, 2000);
+    world.settle();
+    world.delete("row00002");
+    rows.remove(&bytes("row00002"));
+    world.run_for(SECOND / 5);
+    let entry = world.catalog().keyspaces[&world.keyspace].clone();
+    let databases = ids([2, 4, 5])
+        .into_iter()
+        .map(|node| (node, world.database(node)));
+    let storages: Vec<_> = databases
+        .map(|(node, db)| {
+            (
+                node,
+                quorate_replication::protocol::Storage::new((*db).clone()),
+            )
+        })
+        .collect();
+    let disks: Vec<_> = storages
+        .iter()
+        .map(|(node, storage)| (*node, storage))
+        .collect();
+    let mut found = Vec::new();
+    let lost = salvage(&entry, &disks, &mut |key, _, value| {
+        found.push((key, value));
+        Ok(())
+    });
+    assert_eq!((lost.unwrap(), found), (0, rows.into_iter().collect()));
+    let refuse = &mut |_, _, _| {
+        Err(quorate_engine::Error::new(
+            ErrorKind::Invalid,
+            "too few disks",
+        ))
+    };
+    assert_eq!(salvage(&entry, &disks[..2], refuse).unwrap(), 4);
+}
