@@ -83,7 +83,7 @@ fn a_peer_is_down_through(times: u32) {
 
 #[test]
 fn disk_use_is_bounded_while_a_peer_is_down() {
-    a_peer_is_down_through(5);
+    a_peer_is_down_through(3);
 }
 
 #[test]

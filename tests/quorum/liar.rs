@@ -165,7 +165,7 @@ impl Liars {
             .cloned();
         match (self.random.random_range(0..10), old) {
             (0, _) => *view = View::default(),
-            (1, _) => (view.rows, view.truncated, view.floor) = (Vec::new(), false, FAR),
+            (1, _) => (view.rows, view.truncated, view.synced) = (Vec::new(), false, FAR),
             (2, _) => {
                 (view.intents, view.uncommitted, view.horizon) = (Vec::new(), about.to_vec(), FAR)
             }
@@ -184,7 +184,12 @@ impl Liars {
                     (own.1, own.2) = (other.1.clone(), other.2.clone());
                 }
             }
-            (6, Some((key, ..))) => view.intents.push((self.invented(), vec![key])),
+            (6, Some((key, ..))) => {
+                let mut keys = vec![key.clone()];
+                keys.extend((0..8).map(|byte| Bytes::from([&key[..], &[byte]].concat())));
+                keys.retain(|key| target.contains(key));
+                view.intents.push((self.invented(), keys));
+            }
             (7, _) => {
                 let old = self.intents.choose(&mut self.random).cloned();
                 view.intents
@@ -196,7 +201,7 @@ impl Liars {
                     .rows
                     .partition_point(|(key, ..)| (*key < old.0) != reverse);
                 view.rows.insert(place, old);
-                (view.intents, view.floor) = (Vec::new(), Version::ZERO);
+                (view.intents, view.synced) = (Vec::new(), Version::ZERO);
             }
             _ => view.truncated = true,
         }
@@ -221,7 +226,12 @@ impl Liars {
             .unwrap();
         let nonce = self.random.random();
         Undecided {
-            version: Version { nonce, kind, ..FAR },
+            version: Version {
+                nonce,
+                kind,
+                time: u64::MAX,
+                epoch: Epoch(self.random.random_range(1..4)),
+            },
             age_ms: u64::MAX,
             value_bytes: *[0, u64::MAX].choose(&mut self.random).unwrap(),
         }

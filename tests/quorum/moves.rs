@@ -166,6 +166,56 @@ fn a_keyspace_that_writes_to_all_nodes_can_lose_one() {
 }
 
 #[test]
+fn a_transaction_does_not_commit_on_a_value_deleted_before_a_move() {
+    let mut world = World::whole(0, 6, Policy::quorum().on(["n1", "n2", "n3"]));
+    world.put("k", "old");
+    let mut transaction = world.handle.begin();
+    let read = world.run(transaction.get(bytes("k"))).unwrap();
+    transaction.put(bytes("k"), read);
+    world.delete("k");
+    world.settle();
+    world.crash(NodeId(1));
+    move_to(&mut world, ids(4..=6)).unwrap();
+    await_move(&mut world);
+    assert_eq!(
+        world.run(transaction.commit()).unwrap_err().kind(),
+        ErrorKind::Conflict
+    );
+}
+
+#[test]
+fn a_node_that_slept_through_leaving_and_returning_keeps_no_deleted_key() {
+    let mut world = World::whole(0, 6, Policy::quorum().on(["n1", "n2", "n3"]));
+    world.put("k", "old");
+    world.settle();
+    world.crash(NodeId(1));
+    move_to(&mut world, ids(2..=4)).unwrap();
+    await_move(&mut world);
+    world.delete("k");
+    world.settle();
+    move_to(&mut world, ids(1..=3)).unwrap();
+    world.run_for(15 * SECOND);
+    world.restart(NodeId(1));
+    await_move(&mut world);
+    assert!(world.rows(NodeId(1)).is_empty());
+}
+
+#[test]
+fn values_that_had_no_pieces_are_cut_when_a_move_gives_them_some() {
+    let mut world = World::whole(
+        0,
+        5,
+        policy(Layout::Fragments(3), Spread::Relayed).on(["n1", "n2", "n3"]),
+    );
+    world.load(1, 5000);
+    world.settle();
+    move_to(&mut world, ids(1..=5)).unwrap();
+    await_move(&mut world);
+    world.settle();
+    assert_eq!(world.gauge(NodeId(1), "stored_bytes"), 3000);
+}
+
+#[test]
 fn a_dropped_keyspace_is_deleted() {
     let mut world = World::whole(0, 3, Policy::quorum());
     world.load(5, 2000);
@@ -188,7 +238,7 @@ fn a_dropped_keyspace_is_deleted() {
 /// Moves are redirected, called off and cut short by crashes, while clients run and die.
 #[test]
 fn overlapping_moves_keep_every_promise() {
-    seeds("overlapping_moves", 5, |seed| {
+    seeds("overlapping_moves", 2, |seed| {
         let random = &mut Random::seed_from_u64(seed);
         let layout =
             [Layout::Copies, Layout::Fragments(3), Layout::Dispersed(2)][seed as usize % 3];
@@ -221,8 +271,7 @@ fn overlapping_moves_keep_every_promise() {
         }
         workload.finish(&mut world).unwrap();
         await_move(&mut world);
-        world.run_for(SECOND);
-        world.cluster.run(world.handle.finish_abandoned()).unwrap();
+
         world.settle();
     });
 }

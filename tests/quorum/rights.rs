@@ -3,12 +3,12 @@
 use std::sync::Arc;
 
 use quorate_engine::ErrorKind;
-use quorate_replication::ids::NodeId;
+use quorate_replication::ids::{Epoch, NodeId};
 use quorate_replication::policy::Policy;
 use quorate_replication::protocol::{Link, Refusal, Service, Writes};
 use quorate_replication::quorum::Handle;
 use quorate_replication::quorum::intent::{Change, Guards, Intent};
-use quorate_replication::quorum::message::{Ask, Request, Upkeep};
+use quorate_replication::quorum::message::{Ask, Fault, Request, Target, Upkeep, Want};
 use quorate_replication::quorum::outcome::{Decision, Outcome};
 use quorate_replication::quorum::version::{Ballot, Version};
 use quorate_simulator::Verdict;
@@ -89,7 +89,8 @@ fn any_read_clears_an_abandoned_write_that_nodes_may_not_decide() {
     world.run_for(12 * SECOND);
     assert!(world.findings(NodeId(1)).contains("unfinished write"));
     assert_eq!(world.get("another key"), None);
-    world.settle();
+    world.run_for(SECOND);
+    assert_eq!(world.gauge(NodeId(1), "undecided_writes"), 0);
 }
 
 #[test]
@@ -112,10 +113,7 @@ fn nobody_can_write_by_pretending_to_finish_a_write() {
             guards: Guards::default(),
             signed: None,
         });
-        let outcome = Outcome::Commit {
-            skipped: Default::default(),
-            root: None,
-        };
+        let outcome = Outcome::COMMIT;
         let mut asks = vec![
             Ask::Offer {
                 intent: intent.clone(),
@@ -150,6 +148,38 @@ fn nobody_can_write_by_pretending_to_finish_a_write() {
         asks.iter()
             .for_each(|ask| assert_refused(&mut world, &links[links.len() - 1], ask));
         assert_eq!(world.get("k"), Some(bytes("safe")));
+    }
+}
+
+#[test]
+fn a_request_cannot_ask_for_unbounded_work() {
+    let mut world = World::on(3, Policy::quorum());
+    let link = world.client().link;
+    let read = |keys| Ask::Read {
+        target: Target::Keys(keys),
+        want: Want::Most,
+        about: Vec::new(),
+    };
+    let version = Version::first_of(Epoch(u64::MAX));
+    for ask in [
+        read(vec![bytes("k"); 2]),
+        read((0..2000_u16).map(|key| bytes(key.to_be_bytes())).collect()),
+        Ask::Fetch {
+            items: vec![(bytes("k"), version); 2000],
+            want: Want::Most,
+        },
+        Ask::Accuse {
+            node: NodeId(1),
+            fault: Fault::Forgery,
+            key: Some(bytes([0; 40_000])),
+        },
+        Ask::Inquire {
+            version,
+            ballot: Some(Ballot::OWNER),
+            show_intent: false,
+        },
+    ] {
+        assert_refused(&mut world, &link, &ask);
     }
 }
 

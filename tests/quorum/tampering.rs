@@ -2,15 +2,19 @@
 
 use bytes::Bytes;
 use quorate_engine::ErrorKind;
+use quorate_replication::admin::propose;
+use quorate_replication::catalog::Change;
 use quorate_replication::ids::{Digest, NodeId};
 use quorate_replication::policy::{CheckedPolicy, Layout, Policy, Spread};
 use quorate_replication::protocol::Table;
+use quorate_replication::quorum::message::Ask;
 use quorate_replication::quorum::node::tables::{BLOBS, Body, ROWS, place};
 use quorate_replication::quorum::part::Shape;
 use quorate_replication::quorum::salvage;
 use quorate_simulator::{Host, Verdict};
 
-use crate::world::{SECOND, World, bytes, each_layout, ids, noise, policy};
+use crate::liar::pretend;
+use crate::world::{SECOND, World, ask_of, bytes, each_layout, ids, noise, policy};
 
 /// Reads ask it first.
 const VICTIM: NodeId = NodeId(1);
@@ -168,12 +172,55 @@ fn a_row_moved_to_another_key_is_named_and_mended() {
     let (_, newer) = world.records(VICTIM, ROWS).pop().unwrap();
     overwrite(&mut world, ROWS, b"a", newer);
     assert_eq!(world.get("a"), Some(bytes("first")));
-    world.settle();
+    world.run_for(3 * SECOND);
+    assert_eq!(
+        world.rows(VICTIM)[&bytes("a")].row,
+        world.rows(NodeId(2))[&bytes("a")].row
+    );
     assert!(
         world
             .findings(NodeId(2))
             .contains("n1 showed a record that no client signed")
     );
+}
+
+#[test]
+fn a_revoked_writer_cannot_write_through_a_faulty_node() {
+    let mut world = World::whole(0, 4, Policy::quorum().faulty(1));
+    let credential = world.issue_client("thief", &["write:data"]);
+    let client = world.client_as(credential);
+    let thief = world.handle_of(&client);
+    world
+        .run(thief.put(bytes("k"), Some(bytes("honest"))))
+        .unwrap();
+    world.intercept(|message| {
+        if message.to != VICTIM.into() && message.from != VICTIM.into() {
+            pretend(message);
+        }
+        let is_news = matches!(ask_of(message), Some(Ask::Decide { .. }));
+        if is_news && message.to != VICTIM.into() {
+            Verdict::Drop
+        } else {
+            Verdict::Deliver
+        }
+    });
+    world
+        .run(thief.put(bytes("k"), Some(bytes("forged"))))
+        .unwrap();
+    world.run_for(SECOND / 10);
+    world.stop_intercepting();
+    let (admin, reader) = world.new_client();
+    let (name, rights) = ("thief".into(), None);
+    world
+        .run(propose(&admin.link, Change::Revoke { name, rights }))
+        .unwrap();
+    for _ in 0..5 {
+        assert_eq!(
+            world.run(reader.get(bytes("k"))).unwrap(),
+            Some(bytes("honest"))
+        );
+        world.run_for(SECOND);
+    }
 }
 
 #[test]
@@ -198,7 +245,7 @@ fn the_scrub_mends_what_nobody_reads() {
         let mut after = pieces(&mut world);
         // The piece of the row that could not be read is no longer referred to.
         after.dedup();
-        assert_eq!(after, before);
+        assert!(after == before);
         world.crash(NodeId(2));
         assert_eq!(world.scan(), rows);
     });

@@ -35,9 +35,16 @@ fn a_client_that_dies_at_any_step_blocks_nobody_for_long() {
             world.kill(&client);
             world.crash(NodeId(1 + sent as u32 % 5));
             let started = world.elapsed();
-            let a = world.get("a");
-            world.put("a", "next");
-            assert_eq!(world.get("b"), a, "after {sent} requests");
+            let (a, b) = loop {
+                let mut transaction = world.handle.begin();
+                let read = ["a", "b"].map(|key| world.run(transaction.get(bytes(key))).unwrap());
+                transaction.put(bytes("a"), Some(bytes("next")));
+                match world.run(transaction.commit()) {
+                    Ok(()) => break read.into(),
+                    Err(error) => assert_eq!(error.kind(), ErrorKind::Conflict),
+                }
+            };
+            assert!(a == b && world.get("b") == b, "after {sent} requests");
             assert!(world.elapsed() - started < SECOND, "after {sent} requests");
             outcomes.push(a.is_some());
         }

@@ -261,17 +261,19 @@ impl World {
 
     /// Why the nodes are not at rest: with the same live rows, their own pieces and nothing else.
     fn unrest(&mut self) -> Option<String> {
-        let mut first = None;
+        let (mut first, mut busy) = (None, Vec::new());
         for node in self.hosts() {
-            for gauge in [
-                "undecided_writes",
-                "keys_short_of_pieces",
-                "keys_awaiting_collection",
-            ] {
-                if self.gauge(node, gauge) > 0 {
-                    return Some(format!("n{node} has {gauge}"));
+            for gauge in self.status(node).report.gauges {
+                let is_work = gauge.name.starts_with("keys_") || gauge.name == "undecided_writes";
+                if is_work && gauge.keyspace == Some(self.keyspace) && gauge.value > 0 {
+                    busy.push(format!("n{node} has {}", gauge.name));
                 }
             }
+        }
+        if !busy.is_empty() {
+            return Some(busy.join(", "));
+        }
+        for node in self.hosts() {
             let rows = self.rows(node);
             let versions: Vec<_> = rows
                 .iter()
@@ -304,6 +306,10 @@ impl World {
                 "the nodes do not come to rest: {why}"
             );
             self.run_for(SECOND);
+            // Nodes that may be faulty leave abandoned writes to clients.
+            if self.policy().faulty() > 0 && why.contains("undecided") {
+                self.cluster.run(self.handle.finish_abandoned()).unwrap();
+            }
         }
     }
 }

@@ -11,6 +11,9 @@ use crate::ids::{Digest, KeyEpoch};
 use crate::protocol::{MAX_KEY_BYTES, MAX_VALUE_BYTES, Span};
 use crate::secrecy::SEAL_OVERHEAD;
 
+/// Whoever finishes a put reads all its keys in one request.
+pub const MAX_PUT_CHANGES: usize = 1024;
+
 /// One try at a write, without its values. A writer that tries again makes a new one.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Intent {
@@ -112,6 +115,12 @@ impl Intent {
         };
         self.changes.iter().all(fits)
             && self.changes.is_sorted_by(|one, next| one.key < next.key)
-            && (self.version.kind == Kind::Transaction || self.guards.is_empty())
+            && self
+                .guards
+                .keys
+                .keys()
+                .all(|key| key.len() <= MAX_KEY_BYTES)
+            && (self.version.kind == Kind::Transaction
+                || self.guards.is_empty() && self.changes.len() <= MAX_PUT_CHANGES)
     }
 }

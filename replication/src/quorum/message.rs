@@ -6,7 +6,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use super::intent::{Guards, Intent};
+use super::intent::{Guards, Intent, MAX_PUT_CHANGES};
 use super::marks::Marks;
 use super::outcome::{Commit, Decision, Proposal, Row};
 use super::part::Part;
@@ -16,7 +16,7 @@ use crate::ids::{Digest, Epoch, KeyEpoch, KeyspaceId, NodeId};
 use crate::protocol::Span;
 
 /// The most rows, or versions, in one reply.
-pub const PAGE_ROWS: usize = 1024;
+pub const PAGE_ROWS: usize = MAX_PUT_CHANGES;
 /// A page ends with the row that takes its keys and values past this.
 pub const PAGE_BYTES: usize = 4 << 20;
 const ABANDONED_AFTER: Duration = Duration::from_millis(750);
@@ -144,7 +144,7 @@ pub struct View {
     pub intents: Vec<(Undecided, Vec<Bytes>)>,
     /// The transactions, among those and the ones asked about, whose commit it has not accepted.
     pub uncommitted: Vec<Version>,
-    pub floor: Version,
+    pub synced: Version,
     pub horizon: Version,
     /// Whether the node holds an abandoned intent that only a client can finish.
     pub needs_a_client: bool,
@@ -163,7 +163,7 @@ pub struct Undecided {
 pub enum Latest {
     Row(Row),
     Nothing,
-    /// Some node showed this version, which has been deleted and collected since.
+    /// Some node showed this version, which was deleted and collected since, or never committed.
     Collected(Version),
 }
 
@@ -249,6 +249,8 @@ pub struct Progress {
     pub pages_compared: Option<u64>,
     /// The nodes that have long lacked writes which this one has.
     pub behind: Vec<NodeId>,
+    /// The members whose silence keeps a move from ending.
+    pub awaited: Vec<NodeId>,
 }
 
 impl Undecided {

@@ -16,6 +16,7 @@ pub mod part;
 pub mod proof;
 mod quorums;
 mod repair;
+mod tree;
 pub mod version;
 
 pub use client::{Handle, Transaction};

@@ -2,21 +2,17 @@
 
 use std::sync::Arc;
 
+use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use super::intent::{Change, Content, Intent, Seen};
-use super::proof::{Path, Signed};
-use super::version::{Ballot, Version};
-use crate::ids::Digest;
+use super::intent::{Change, Content, Seen};
+use super::proof::{Proof, Signed, Stamp};
+use super::version::{Ballot, Kind, Version};
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Outcome {
     Abort,
-    Commit {
-        skipped: Skipped,
-        /// The root of a hash tree over the changes that apply, where nodes may be faulty.
-        root: Option<Digest>,
-    },
+    Commit(Skipped),
 }
 
 /// The changes of a put that do not apply. A transaction skips none.
@@ -47,9 +43,9 @@ pub struct Decision {
 /// All that a node which missed a commit needs to know of it, but for the values.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Commit {
-    pub version: Version,
+    pub stamp: Stamp,
     pub decision: Decision,
-    /// Only those that apply.
+    /// All of the intent's, whether they apply or not.
     pub changes: Vec<Change>,
 }
 
@@ -59,38 +55,43 @@ pub struct Row {
     pub version: Version,
     /// `None` for a delete.
     pub content: Option<Content>,
-    /// Where nodes may be faulty: the decision, and this row's place under its root.
-    pub proof: Option<Arc<(Decision, Path)>>,
-}
-
-impl Skipped {
-    pub fn contains(&self, position: usize) -> bool {
-        self.positions.binary_search(&(position as u32)).is_ok()
-    }
-
-    /// The changes of `intent` that are not skipped.
-    pub fn rest_of(&self, intent: &Intent) -> Vec<Change> {
-        let changes = intent.changes.iter().enumerate();
-        let kept = changes.filter(|&(position, _)| !self.contains(position));
-        kept.map(|(_, change)| change.clone()).collect()
-    }
+    /// Only where nodes may be faulty.
+    pub proof: Option<Arc<Proof>>,
 }
 
 impl Outcome {
+    pub const COMMIT: Self = Self::Commit(Skipped {
+        positions: Vec::new(),
+        superseded: false,
+    });
+
     pub fn is_commit(&self) -> bool {
-        matches!(self, Self::Commit { .. })
+        matches!(self, Self::Commit(_))
     }
 
     pub fn applies(&self, position: usize) -> bool {
-        matches!(self, Self::Commit { skipped, .. } if !skipped.contains(position))
+        matches!(self, Self::Commit(skipped) if skipped.positions.binary_search(&(position as u32)).is_err())
+    }
+
+    /// A transaction applies whole or not at all.
+    pub fn suits(&self, version: Version) -> bool {
+        version.kind == Kind::Put || *self == Self::Abort || *self == Self::COMMIT
     }
 
     /// The positions of the changes that a later write took the place of.
     pub fn superseded(&self) -> &[u32] {
         match self {
-            Self::Commit { skipped, .. } if skipped.superseded => &skipped.positions,
+            Self::Commit(skipped) if skipped.superseded => &skipped.positions,
             _ => &[],
         }
+    }
+}
+
+impl Commit {
+    /// The keys at which a later write took this one's place.
+    pub fn superseded_keys(&self) -> impl Iterator<Item = &Bytes> {
+        let positions = self.decision.outcome.superseded().iter();
+        positions.filter_map(|&position| Some(&self.changes.get(position as usize)?.key))
     }
 }
 

@@ -1,18 +1,21 @@
 //! Clients' signatures, in keyspaces whose nodes may be faulty. Elsewhere nothing is signed.
 //!
-//! Only clients sign, so a node can withhold or replay what they said but cannot make it up. One
-//! signature covers a whole intent: each row proves its place in it by a path in a hash tree.
+//! Only clients sign, so a node can withhold or replay what they said but cannot make it up. The
+//! writer signs once for a whole intent, and each row proves its place there by a path in a hash
+//! tree. Whoever decides the intent signs only which of its changes apply.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
+use bytes::Bytes;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
-use super::intent::{Change, Content, Intent};
-use super::outcome::{Commit, Decision, Outcome, Proposal, Row, Skipped};
+use super::intent::{Change, Intent};
+use super::outcome::{Commit, Decision, Outcome, Proposal, Row};
+use super::tree::{Path, Tree};
 use super::version::{Ballot, Version};
-use crate::catalog::KeyspaceEntry;
+use crate::catalog::{Catalog, KeyspaceEntry};
 use crate::codec::encode;
 use crate::identity::{Chain, Credential, Right, Signature};
 use crate::ids::Digest;
@@ -23,20 +26,30 @@ const MAX_REMEMBERED: usize = 4096;
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Signed(Arc<(Chain, Signature)>);
 
-/// The hashes beside the way from a leaf to the root, each with whether it is on the left.
-pub type Path = Vec<(bool, Digest)>;
-
-/// Shows that some writer has used a version, so that a node cannot run the clock out.
+/// Shows that some writer made an intent of this version, without the intent itself.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Stamp {
     pub version: Version,
-    digest: Option<Digest>,
+    /// The root of the tree over its changes, and the hash of its guards.
+    digests: Option<(Digest, Digest)>,
     signed: Option<Signed>,
+}
+
+/// Shows that a row is a change of a signed intent, and that this change was decided to apply.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Proof {
+    position: u32,
+    path: Path,
+    guards: Digest,
+    writer: Signed,
+    outcome: Outcome,
+    /// The certificates are left out if they are the writer's.
+    decider: (Option<Chain>, Signature),
 }
 
 #[derive(Serialize)]
 enum Claim<'a> {
-    Intent(Version, Option<Digest>),
+    Intent(Version, Option<(Digest, Digest)>),
     Proposal(Version, Ballot, &'a Outcome),
     Decision(Version, &'a Outcome),
 }
@@ -48,6 +61,7 @@ pub struct Verified(Arc<Mutex<BTreeSet<Digest>>>);
 /// Signs and checks for one keyspace.
 #[derive(Clone, Copy)]
 pub struct Notary<'a> {
+    pub catalog: &'a Catalog,
     pub entry: &'a KeyspaceEntry,
     pub credential: &'a Credential,
     pub verified: &'a Verified,
@@ -59,28 +73,26 @@ impl Notary<'_> {
     }
 
     pub fn sign_intent(&self, intent: &mut Intent) {
-        intent.signed = self.sign(&Claim::Intent(intent.version, self.stamp(intent).digest));
+        intent.signed = self.sign(&Claim::Intent(intent.version, self.stamp(intent).digests));
     }
 
     /// The intent is genuine if this stamp is.
     pub fn stamp(&self, intent: &Intent) -> Stamp {
-        let body = || encode(&(&intent.changes, &intent.guards));
+        let digests = || {
+            (
+                Tree::over(&intent.changes).root(),
+                Digest::of(&encode(&intent.guards)),
+            )
+        };
         Stamp {
             version: intent.version,
-            digest: self.is_needed().then(|| Digest::of(&body())),
+            digests: self.is_needed().then(digests),
             signed: intent.signed.clone(),
         }
     }
 
     pub fn check_stamp(&self, stamp: &Stamp) -> bool {
-        self.check(&Claim::Intent(stamp.version, stamp.digest), &stamp.signed)
-    }
-
-    /// The outcome that applies all of `intent` but `skipped`.
-    pub fn commit(&self, intent: &Intent, skipped: Skipped) -> Outcome {
-        let root = || Tree::over(&skipped.rest_of(intent)).root();
-        let root = self.is_needed().then(root);
-        Outcome::Commit { skipped, root }
+        self.check(&Claim::Intent(stamp.version, stamp.digests), &stamp.signed)
     }
 
     pub fn propose(&self, version: Version, ballot: Ballot, outcome: Outcome) -> Proposal {
@@ -94,7 +106,7 @@ impl Notary<'_> {
 
     pub fn check_proposal(&self, version: Version, proposal: &Proposal) -> bool {
         let claim = Claim::Proposal(version, proposal.ballot, &proposal.outcome);
-        self.check(&claim, &proposal.signed)
+        proposal.outcome.suits(version) && self.check(&claim, &proposal.signed)
     }
 
     pub fn decide(&self, version: Version, outcome: Outcome) -> Decision {
@@ -104,40 +116,73 @@ impl Notary<'_> {
 
     pub fn check_decision(&self, version: Version, decision: &Decision) -> bool {
         let claim = Claim::Decision(version, &decision.outcome);
-        self.check(&claim, &decision.signed)
+        decision.outcome.suits(version) && self.check(&claim, &decision.signed)
     }
 
-    /// A row for each change, unless the commit is not genuine.
+    /// A row for each change, applied or not, unless the commit is not genuine.
     pub fn rows_of(&self, commit: &Commit) -> Option<Vec<Row>> {
-        let Outcome::Commit { root, .. } = commit.decision.outcome else {
-            return None;
+        let Commit {
+            stamp,
+            decision,
+            changes,
+        } = commit;
+        let tree = self.is_needed().then(|| Tree::over(changes));
+        let prove = |position| {
+            let (writer, (chain, signature)) =
+                (stamp.signed.clone()?, &*decision.signed.as_ref()?.0);
+            Some(Arc::new(Proof {
+                position: position as u32,
+                path: tree.as_ref()?.path(position),
+                guards: stamp.digests?.1,
+                outcome: decision.outcome.clone(),
+                decider: ((*chain != writer.0.0).then(|| chain.clone()), *signature),
+                writer,
+            }))
         };
-        let tree = self.is_needed().then(|| Tree::over(&commit.changes));
         let row = |(position, change): (usize, &Change)| Row {
-            version: commit.version,
+            version: stamp.version,
             content: change.content,
-            proof: (tree.as_ref())
-                .map(|tree| Arc::new((commit.decision.clone(), tree.path(position)))),
+            proof: prove(position),
         };
-        (tree.as_ref().map(Tree::root) == root
-            && self.check_decision(commit.version, &commit.decision))
-        .then(|| commit.changes.iter().enumerate().map(row).collect())
+        let is_genuine = tree.as_ref().map(Tree::root) == stamp.digests.map(|(root, _)| root)
+            && decision.outcome.is_commit()
+            && self.check_stamp(stamp)
+            && self.check_decision(stamp.version, decision);
+        is_genuine.then(|| changes.iter().enumerate().map(row).collect())
     }
 
-    pub fn check_row(&self, key: &[u8], row: &Row) -> bool {
-        if !self.is_needed() {
-            return true;
-        }
-        let Some((decision, path)) = row.proof.as_deref() else {
-            return false;
+    pub fn check_row(&self, key: &Bytes, row: &Row) -> bool {
+        let Some(proof) = row.proof.as_deref().filter(|_| self.is_needed()) else {
+            return !self.is_needed();
         };
-        let climb = |own, &(is_left, other): &(bool, Digest)| match is_left {
-            true => branch(other, own),
-            false => branch(own, other),
+        let (position, content) = (proof.position as usize, row.content);
+        let change = Change {
+            key: key.clone(),
+            content,
         };
-        let reached = path.iter().fold(leaf(key, &row.content), climb);
-        matches!(decision.outcome, Outcome::Commit { root, .. } if root == Some(reached))
-            && self.check_decision(row.version, decision)
+        let digests = Some((Tree::climb(position, &change, &proof.path), proof.guards));
+        let chain = proof.decider.0.as_ref().unwrap_or(&proof.writer.0.0);
+        let decider = Signed(Arc::new((chain.clone(), proof.decider.1)));
+        proof.outcome.applies(position)
+            && self.check(
+                &Claim::Intent(row.version, digests),
+                &Some(proof.writer.clone()),
+            )
+            && self.check(
+                &Claim::Decision(row.version, &proof.outcome),
+                &Some(decider),
+            )
+    }
+
+    /// What a revoked writer signed may be old and good, or made since for a faulty node to show.
+    /// It counts only on the word of an honest node.
+    pub fn is_revoked(&self, writer: Option<&Signed>) -> bool {
+        writer
+            .filter(|_| !self.catalog.revoked.is_empty())
+            .is_some_and(|writer| {
+                let signer = self.credential.root.verify(&writer.0.0);
+                !signer.is_ok_and(|signer| self.catalog.check_standing(&signer).is_ok())
+            })
     }
 
     fn sign(&self, claim: &Claim) -> Option<Signed> {
@@ -177,38 +222,14 @@ impl Notary<'_> {
     }
 }
 
-/// Each level of a hash tree, from the leaves up. A hash without a neighbour moves up as it is.
-struct Tree(Vec<Vec<Digest>>);
-
-impl Tree {
-    fn over(changes: &[Change]) -> Self {
-        let leaves = changes
-            .iter()
-            .map(|change| leaf(&change.key, &change.content));
-        let join = |pair: &[Digest]| pair.get(1).map_or(pair[0], |&right| branch(pair[0], right));
-        let above =
-            |level: &Vec<Digest>| (level.len() > 1).then(|| level.chunks(2).map(join).collect());
-        Self(std::iter::successors(Some(leaves.collect()), above).collect())
-    }
-
-    fn root(&self) -> Digest {
-        let top = self.0.last().and_then(|level| level.first());
-        top.copied().unwrap_or_default()
-    }
-
-    fn path(&self, position: usize) -> Path {
-        let beside = |(height, level): (usize, &Vec<Digest>)| {
-            let own = position >> height;
-            level.get(own ^ 1).map(|&other| (own & 1 == 1, other))
-        };
-        self.0.iter().enumerate().filter_map(beside).collect()
+impl Stamp {
+    pub fn writer(&self) -> Option<&Signed> {
+        self.signed.as_ref()
     }
 }
 
-fn leaf(key: &[u8], content: &Option<Content>) -> Digest {
-    Digest::of_parts("quorum leaf", &[key, &encode(content)])
-}
-
-fn branch(left: Digest, right: Digest) -> Digest {
-    Digest::of_parts("quorum branch", &[&left.0, &right.0])
+impl Row {
+    pub fn writer(&self) -> Option<&Signed> {
+        self.proof.as_ref().map(|proof| &proof.writer)
+    }
 }

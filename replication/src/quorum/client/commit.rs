@@ -15,7 +15,7 @@ use crate::codec::encode;
 use crate::protocol::{Operation, Writes};
 use crate::quorum::intent::Guards;
 use crate::quorum::message::{Ask, Verdict};
-use crate::quorum::outcome::{Outcome, Skipped};
+use crate::quorum::outcome::Outcome;
 use crate::quorum::version::{Kind, Version};
 use crate::secrecy::Keyring;
 
@@ -42,9 +42,8 @@ pub async fn commit(
         let version = offer.intent.version;
         context.offer(&mut offer, true).await;
         if offer.is_clear(&context) {
-            let outcome = context.notary().commit(&offer.intent, Skipped::default());
             operation.set_in_doubt(true);
-            if conclude(operation, memory, version, outcome)
+            if conclude(operation, memory, version, Outcome::COMMIT)
                 .await?
                 .is_commit()
             {

@@ -105,6 +105,7 @@ impl<'a> Context<'a> {
 
     pub fn notary(&self) -> Notary<'_> {
         Notary {
+            catalog: &self.catalog,
             entry: &self.entry,
             credential: &self.credential,
             verified: &self.memory.verified,

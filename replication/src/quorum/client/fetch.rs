@@ -6,10 +6,10 @@ use std::time::Duration;
 use bytes::Bytes;
 
 use super::context::Context;
-use super::survey::Finding;
+use super::judge::Finding;
 use crate::ids::NodeId;
 use crate::quorum::intent::Content;
-use crate::quorum::message::{Ask, Fault, PAGE_BYTES, Want, transfer_time};
+use crate::quorum::message::{Ask, Fault, PAGE_BYTES, PAGE_ROWS, Want, transfer_time};
 use crate::quorum::part::{Part, rebuild};
 use crate::quorum::version::Version;
 
@@ -85,7 +85,7 @@ impl Context<'_> {
                 size_bytes += wanted.key.len() + wanted.content.len as usize;
                 group.push(wanted);
             }
-            if size_bytes >= PAGE_BYTES {
+            if size_bytes >= PAGE_BYTES || group.len() == PAGE_ROWS {
                 self.fetch_group(std::mem::take(&mut group)).await;
                 size_bytes = 0;
             }

@@ -4,12 +4,14 @@ mod batch;
 mod commit;
 pub(super) mod context;
 pub(super) mod fetch;
+mod finish;
+pub(super) mod judge;
 mod offer;
 mod put;
 pub(super) mod read;
 mod rekey;
 pub(super) mod resolve;
-pub(super) mod survey;
+mod survey;
 mod tidy;
 mod transaction;
 

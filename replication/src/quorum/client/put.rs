@@ -92,9 +92,9 @@ pub async fn land(
         context = newer;
         context.offer(offer, true).await;
     }
-    let notary = context.notary();
+
     let decision = if offer.is_clear(&context) {
-        Some(notary.decide(version, notary.commit(&offer.intent, Skipped::default())))
+        Some(context.notary().decide(version, Outcome::COMMIT))
     } else {
         offer.decision().cloned()
     };
@@ -107,13 +107,10 @@ pub async fn land(
     let outcome = if positions.len() == offer.values.len() {
         Outcome::Abort
     } else {
-        notary.commit(
-            &offer.intent,
-            Skipped {
-                positions,
-                superseded: false,
-            },
-        )
+        Outcome::Commit(Skipped {
+            positions,
+            superseded: false,
+        })
     };
     conclude(operation, memory, version, outcome).await
 }

@@ -13,12 +13,12 @@ use quorate_engine::{ErrorKind, Result};
 
 use super::context::{Context, Memory, Replies};
 use super::fetch::Wanted;
+use super::judge::{Finding, Sight};
 use super::resolve::{Ending, Resolver};
-use super::survey::{Finding, Sight};
 use crate::ids::KeyEpoch;
 use crate::protocol::Operation;
 use crate::quorum::intent::Seen;
-use crate::quorum::message::{Target, Undecided, View, Want};
+use crate::quorum::message::{PAGE_ROWS, Target, Undecided, View, Want};
 use crate::quorum::version::Version;
 use crate::secrecy::Keyring;
 
@@ -100,9 +100,10 @@ pub async fn look(
 ) -> Result<Sight> {
     let mut watch = Watch {
         relevant: None,
+        met: BTreeSet::new(),
         dismissed: dismissed.into_iter().collect(),
     };
-    let (mut resolver, mut rivals) = (Resolver::default(), Vec::<Undecided>::new());
+    let mut resolver = Resolver::default();
     let mut through = None;
     for pass in 0_u32.. {
         let context = Context::new(operation, memory)?;
@@ -116,7 +117,7 @@ pub async fn look(
                     .iter()
                     .all(Finding::is_certain)
             };
-            let about = rivals.iter().map(|rival| rival.version).collect();
+            let about = watch.met.iter().copied().take(PAGE_ROWS).collect();
             context.survey(&target, want, about, is_done).await
         };
         let Some(views) = views else {
@@ -134,7 +135,7 @@ pub async fn look(
         if let (Target::Span { span, .. }, Some(end)) = (&mut target, &through) {
             *span = span.through(end.clone());
         }
-        rivals = findings
+        let mut rivals: Vec<_> = findings
             .into_iter()
             .flat_map(|finding| finding.rivals)
             .collect();
@@ -163,6 +164,8 @@ pub async fn look(
 struct Watch {
     /// The versions in the first quorum of views. `None` before there was one.
     relevant: Option<BTreeSet<Version>>,
+    /// Those that were rivals at some time. Later rounds ask every node about them.
+    met: BTreeSet<Version>,
     dismissed: BTreeSet<Version>,
 }
 
@@ -178,18 +181,14 @@ impl Watch {
     }
 
     fn note(&mut self, context: &Context, views: &Replies<View>, rivals: &[Undecided]) {
-        let relevant = self.relevant.get_or_insert_with(|| {
+        self.relevant.get_or_insert_with(|| {
             let rows = views.iter().flat_map(|view| &view.rows);
             let rows = rows.map(|(_, row, _)| row.version);
-            rows.chain(rivals.iter().map(|rival| rival.version))
+            let intents = views.iter().flat_map(|view| &view.intents);
+            rows.chain(intents.map(|(intent, _)| intent.version))
                 .collect()
         });
-        for version in context.refuted(views) {
-            let mut rows = views.iter().flat_map(|view| &view.rows);
-            if rows.all(|(_, row, _)| row.version != version) {
-                relevant.remove(&version);
-            }
-        }
+        self.met.extend(rivals.iter().map(|rival| rival.version));
         for rival in rivals {
             if context
                 .quorums()

@@ -10,11 +10,35 @@ use super::context::Context;
 use crate::ids::{KeyEpoch, NodeId};
 use crate::protocol::{Span, Writes};
 use crate::quorum::intent::Guards;
-use crate::quorum::message::{Ask, Summary, Target};
+use crate::quorum::message::{Ask, Status, Summary, Target};
 use crate::quorum::version::Version;
 use crate::secrecy::{Pass, Reencrypt};
 
 const KEYS_PER_PASS: usize = 256;
+
+impl Handle {
+    /// A faulty node may have hidden a write under the old key. Waits until `node` would no longer
+    /// take one, so that what it then says it holds is all that it ever will.
+    async fn await_closing(&self, node: NodeId) -> Result<()> {
+        let operation = self.operation();
+        loop {
+            let context = Context::new(&operation, &self.memory)?;
+            if !context.notary().is_needed() || !context.entry.keys.is_rekeying() {
+                return Ok(());
+            }
+            let status = context
+                .ask_one::<Status>(node, Ask::Status, Duration::ZERO)
+                .await;
+            if status
+                .is_ok_and(|status| status.marks.closed >= Version::first_of(context.entry.changed))
+            {
+                return Ok(());
+            }
+            context.tidy_soon();
+            operation.retry().await?;
+        }
+    }
+}
 
 impl Reencrypt for Handle {
     async fn reencrypt(&self, span: Span) -> Result<Pass> {
@@ -52,6 +76,7 @@ impl Reencrypt for Handle {
     }
 
     async fn oldest_key_epoch(&self, node: NodeId) -> Result<Option<KeyEpoch>> {
+        self.await_closing(node).await?;
         let (mut span, mut oldest) = (Span::ALL, None);
         // A faulty node could make up pages for ever, so the whole walk has a deadline too.
         let whole = self

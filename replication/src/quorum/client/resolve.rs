@@ -12,13 +12,12 @@ use rand::RngExt;
 use rand::seq::IndexedRandom;
 
 use super::context::{Context, Memory, Replies};
-use super::fetch::Wanted;
-use super::offer::Offer;
+
 use crate::identity::Right;
 use crate::protocol::Operation;
 use crate::quorum::intent::Intent;
-use crate::quorum::message::{Ask, Standing, Target, Undecided, Want};
-use crate::quorum::outcome::{Decision, Outcome, Skipped};
+use crate::quorum::message::{Ask, Standing, Undecided};
+use crate::quorum::outcome::{Decision, Outcome};
 use crate::quorum::version::{Ballot, Kind, Version};
 
 /// How long a small intent may be in the way before its writer is taken for dead.
@@ -35,7 +34,7 @@ pub enum Ending {
 }
 
 /// Why a pass ended without an outcome: the intents in its way, if any.
-type Stuck = Vec<Undecided>;
+pub type Stuck = Vec<Undecided>;
 
 #[derive(Default)]
 pub struct Resolver {
@@ -74,6 +73,18 @@ pub async fn conclude(
 }
 
 impl Resolver {
+    /// One that will not wait for these, should they be in the way of each other.
+    pub fn of_abandoned(versions: impl IntoIterator<Item = Version>) -> Self {
+        let first_met = versions
+            .into_iter()
+            .map(|version| (version, Duration::ZERO))
+            .collect();
+        Self {
+            first_met,
+            round: 0,
+        }
+    }
+
     /// Tries to decide one of `blockers` that has had its time. Returns which, and how it ended.
     pub async fn help(
         &mut self,
@@ -262,64 +273,5 @@ impl Context<'_> {
             .quorums()
             .can_vouch(forgot)
             .then_some(Ending::Forgotten))
-    }
-
-    /// Brings a put to a write quorum. Each change then applies, unless a later write has committed.
-    async fn finish(&self, standings: &Replies<Standing>) -> Result<Outcome, Stuck> {
-        let shown = standings
-            .0
-            .iter()
-            .filter_map(|(node, standing)| match standing {
-                Standing::Open { intent, .. } => Some((*node, intent.clone()?)),
-                _ => None,
-            });
-        let (holders, intents): (Vec<_>, Vec<_>) = shown.unzip();
-        let intent = intents.into_iter().next().ok_or_else(Stuck::new)?;
-        let version = intent.version;
-        let mut wanted: Vec<_> = (intent.changes.iter())
-            .filter_map(|change| {
-                Some(Wanted::new(
-                    change.key.clone(),
-                    version,
-                    change.content?,
-                    holders.clone(),
-                ))
-            })
-            .collect();
-        self.fetch(&mut wanted).await;
-        let mut fetched = wanted.into_iter().map(|wanted| wanted.value);
-        let values = intent.changes.iter().map(|change| match change.content {
-            Some(_) => fetched.next().flatten().map(Some),
-            None => Some(None),
-        });
-        let values = values.collect::<Option<_>>().ok_or_else(Stuck::new)?;
-        let mut offer = Offer::new(Arc::clone(&intent), values);
-        self.offer(&mut offer, false).await;
-        let positions = offer.outranked(self);
-        let superseded = !positions.is_empty();
-        if superseded {
-            let keys: Vec<_> = (positions.iter())
-                .map(|&position| intent.changes[position as usize].key.clone())
-                .collect();
-            let target = Target::Keys(keys.clone());
-            let is_proven = |views: &Replies<_>| {
-                let findings = self.judge(&target, views, |_| false).findings;
-                let rows = findings.iter().filter_map(|finding| finding.latest.row());
-                rows.filter(|row| row.version > version).count() == keys.len()
-            };
-            let views = self
-                .survey(&target, Want::Versions, Vec::new(), is_proven)
-                .await;
-            if !views.is_some_and(|views| is_proven(&views)) {
-                return Err(offer.blockers(false));
-            }
-        }
-        Ok(self.notary().commit(
-            &intent,
-            Skipped {
-                positions,
-                superseded,
-            },
-        ))
     }
 }

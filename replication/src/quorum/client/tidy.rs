@@ -9,11 +9,11 @@ use std::time::Duration;
 use quorate_engine::Result;
 
 use super::Handle;
-use super::context::{Context, Memory};
+use super::context::{Context, Memory, Replies};
 use super::resolve::Resolver;
 use crate::identity::Right;
 use crate::protocol::Operation;
-use crate::quorum::message::{Ask, Status};
+use crate::quorum::message::{Ask, PAGE_ROWS, Standing, Status};
 
 const TIDY_EVERY: Duration = Duration::from_secs(1);
 const TIDY_FOR: Duration = Duration::from_secs(10);
@@ -41,10 +41,16 @@ impl Context<'_> {
 }
 
 async fn tidy(operation: &Operation, memory: &Arc<Memory>) -> Result<()> {
-    let context = Context::new(operation, memory)?;
-    let statuses = context
-        .poll::<Status>(Ask::Status, |_| true, |_| false)
-        .await;
+    let statuses = loop {
+        let context = Context::new(operation, memory)?;
+        let statuses = context
+            .poll::<Status>(Ask::Status, |_| true, |_| false)
+            .await;
+        if context.quorums().can_write(statuses.anyone()) {
+            break statuses;
+        }
+        operation.retry().await?;
+    };
     // Each node's first, then each node's second: a faulty node's list cannot crowd out the others.
     let lists = statuses.iter().flat_map(|status| {
         status
@@ -56,8 +62,33 @@ async fn tidy(operation: &Operation, memory: &Arc<Memory>) -> Result<()> {
     let mut abandoned: Vec<_> = lists.map(|(rank, intent)| (rank, intent.version)).collect();
     abandoned.sort_unstable();
     abandoned.dedup();
-    let mut resolver = Resolver::default();
+    abandoned.truncate(PAGE_ROWS);
+    let mut resolver = Resolver::of_abandoned(abandoned.iter().map(|&(_, version)| version));
     for (_, version) in abandoned {
+        // A vote leaves a record at every node, so there is none on what a node merely claims.
+        let ask = Ask::Inquire {
+            version,
+            ballot: None,
+            show_intent: true,
+        };
+        let is_shown = |standings: &Replies<Standing>| {
+            standings.iter().any(|standing| {
+                matches!(
+                    standing,
+                    Standing::Open {
+                        intent: Some(_),
+                        ..
+                    } | Standing::Decided(_)
+                )
+            })
+        };
+        if !is_shown(
+            &Context::new(operation, memory)?
+                .standings(version, ask, is_shown)
+                .await,
+        ) {
+            continue;
+        }
         for _ in 0..TRIES {
             if resolver
                 .settle(&Context::new(operation, memory)?, version)

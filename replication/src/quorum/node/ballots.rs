@@ -6,7 +6,7 @@ use super::replica::Replica;
 use super::tables::{FATES, Fate, versioned, versions_between, walk};
 use crate::protocol::{Refusal, Storage};
 use crate::quorum::message::{Journal, PAGE_BYTES, PAGE_ROWS, Standing};
-use crate::quorum::outcome::{Commit, Decision, Outcome, Proposal};
+use crate::quorum::outcome::{Commit, Decision, Proposal};
 use crate::quorum::version::{Ballot, Version};
 
 impl Replica<'_> {
@@ -25,7 +25,7 @@ impl Replica<'_> {
             return Err(wrongly_signed());
         }
         let (mut promised, mut accepted) = match self.fate(version)? {
-            Some(Fate::Decided(decision) | Fate::Applied { decision, .. }) => {
+            Some(Fate::Decided(decision) | Fate::Applied(Commit { decision, .. })) => {
                 return Ok(Standing::Decided(decision));
             }
             _ if version < self.marks().horizon => return Ok(Standing::Forgotten),
@@ -53,11 +53,11 @@ impl Replica<'_> {
         }
         let pending = self.space.intents.get(&version);
         let intent = pending.map(|pending| pending.holding.intent.clone());
-        let (Some(intent), Outcome::Commit { skipped, .. }) = (&intent, &decision.outcome) else {
+        let Some(intent) = intent.filter(|_| decision.outcome.is_commit()) else {
             let is_known = version < self.marks().horizon
                 || matches!(
                     self.fate(version)?,
-                    Some(Fate::Decided(_) | Fate::Applied { .. })
+                    Some(Fate::Decided(_) | Fate::Applied(_))
                 );
             if !is_known {
                 self.save_fate(version, &Fate::Decided(decision));
@@ -65,11 +65,15 @@ impl Replica<'_> {
             self.discard_intent(version);
             return Ok(());
         };
-        for change in (decision.outcome.superseded().iter())
-            .filter_map(|&position| intent.changes.get(position as usize))
-        {
+        let (stamp, changes) = (self.notary.stamp(&intent), intent.changes.clone());
+        let commit = Commit {
+            stamp,
+            decision,
+            changes,
+        };
+        for key in commit.superseded_keys() {
             if self
-                .representative(&change.key)?
+                .representative(key)?
                 .is_none_or(|own| own.row.version < version)
             {
                 return Err(Refusal::NotReady(
@@ -77,53 +81,38 @@ impl Replica<'_> {
                 ));
             }
         }
-        let changes = skipped.rest_of(intent);
-        self.apply(Commit {
-            version,
-            decision,
-            changes,
-        })
+        self.apply(commit)
     }
 
-    /// Takes up a commit from a peer's journal.
+    /// Takes up a commit from a peer's journal. The chore has seen to its superseded keys.
     pub fn learn(&mut self, commit: Commit) -> Result<(), Refusal> {
-        if self.space.intents.contains_key(&commit.version) {
-            self.decide(commit.version, commit.decision)
-        } else if commit.version >= self.marks().synced {
-            self.apply(commit)
-        } else {
-            Ok(())
+        if commit.stamp.version < self.marks().synced {
+            return Ok(());
         }
+        self.apply(commit)
     }
 
     /// Turns a commit into rows, which get the intent's parts if this node holds it.
     fn apply(&mut self, commit: Commit) -> Result<(), Refusal> {
         let rows = self.notary.rows_of(&commit).ok_or_else(wrongly_signed)?;
-        let Commit {
-            version,
-            decision,
-            changes,
-        } = commit;
-        let olds = changes
+        let olds = commit
+            .changes
             .iter()
             .map(|change| self.representative(&change.key));
         let olds: Vec<_> = olds.collect::<Result<_>>()?;
-        let mut parts = Vec::with_capacity(rows.len());
-        let held = self.take_intent(version).map(|holding| holding.parts);
-        for (position, part) in held.into_iter().flatten().enumerate() {
-            if decision.outcome.applies(position) {
-                parts.push(part);
+        let version = commit.stamp.version;
+        let mut parts = self
+            .take_intent(version)
+            .map_or(Vec::new(), |holding| holding.parts);
+        parts.resize(rows.len(), None);
+        for (position, ((old, row), part)) in olds.into_iter().zip(rows).zip(parts).enumerate() {
+            if commit.decision.outcome.applies(position) {
+                self.install(&commit.changes[position].key, old, row, part);
             } else {
                 self.release(part);
             }
         }
-        parts.resize(rows.len(), None);
-        for ((change, old), (row, part)) in
-            changes.iter().zip(olds).zip(rows.into_iter().zip(parts))
-        {
-            self.install(&change.key, old, row, part);
-        }
-        self.save_fate(version, &Fate::Applied { decision, changes });
+        self.save_fate(version, &Fate::Applied(commit));
         Ok(())
     }
 
@@ -163,15 +152,11 @@ impl Replica<'_> {
             let Some(record) = record.filter(|_| size_bytes < PAGE_BYTES) else {
                 break;
             };
-            let Fate::Applied { decision, changes } = Storage::decode(&record)? else {
+            let Fate::Applied(commit) = Storage::decode(&record)? else {
                 break;
             };
             size_bytes += record.len();
-            commits.push(Commit {
-                version,
-                decision,
-                changes,
-            });
+            commits.push(commit);
         }
         Ok(commits)
     }

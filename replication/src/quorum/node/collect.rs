@@ -47,7 +47,7 @@ impl Replica<'_> {
     }
 
     /// Once a move has ended, the nodes that knew the outcomes from before it may all be gone.
-    /// Every new node has the rows, so those outcomes are forgotten at once.
+    /// Every new node has the rows and its pieces, so the floor and the horizon rise at once.
     pub fn finish_move(&mut self) {
         let nodes = &self.entry.nodes;
         let arrived = self
@@ -56,8 +56,9 @@ impl Replica<'_> {
             .arrived
             .take_if(|(_, destination)| destination == nodes);
         if let Some((since, _)) = arrived {
-            let horizon = Version::first_of(since);
+            let (floor, horizon) = (Version::first_of(since), Version::first_of(since));
             self.advance(Marks {
+                floor,
                 horizon,
                 ..Marks::default()
             });

@@ -5,6 +5,7 @@ use std::ops::Bound;
 use bytes::Bytes;
 use quorate_engine::Result;
 
+use super::read::Purpose;
 use super::replica::Replica;
 use super::tables::{Representative, SHORT, unless_damaged, versioned, walk};
 use crate::policy::Spread;
@@ -16,7 +17,7 @@ use crate::quorum::version::Version;
 
 impl Replica<'_> {
     /// The outer `None` is a row that cannot be read, or that no client signed.
-    fn genuine(&mut self, key: &[u8]) -> Result<Option<Option<Representative>>> {
+    fn genuine(&mut self, key: &Bytes) -> Result<Option<Option<Representative>>> {
         let own = unless_damaged(self.representative(key))?;
         Ok(own.filter(|own| own.iter().all(|own| self.notary.check_row(key, &own.row))))
     }
@@ -30,7 +31,11 @@ impl Replica<'_> {
                     self.replace(&key, old, latest.row().map(|row| (row.clone(), None)));
                 }
                 (Some(old), Latest::Row(row)) => self.install(&key, old, row, None),
-                (Some(Some(old)), Latest::Collected(version)) if old.row.version <= version => {
+                // Where nodes are trusted, a row that this one has synced can only be lost at the peer.
+                (Some(Some(old)), Latest::Collected(version))
+                    if old.row.version <= version
+                        && (self.notary.is_needed() || old.row.version >= self.marks().synced) =>
+                {
                     self.replace(&key, Some(old), None);
                 }
                 _ => {}
@@ -43,7 +48,7 @@ impl Replica<'_> {
     /// Marks as short each row whose part is damaged, or is not the one for this node's slot.
     pub fn examine(&mut self, target: &Target) -> Result<Option<Bytes>> {
         let (rows, truncated) = match target {
-            Target::Span { span, limit } => self.page(span, *limit, true)?,
+            Target::Span { span, limit } => self.page(span, *limit, Purpose::Scrub)?,
             Target::Keys(keys) => {
                 let mut rows = Vec::new();
                 for key in keys {
@@ -68,7 +73,7 @@ impl Replica<'_> {
             if !part.is_some_and(|part| part.is_sound(self.entry.policy.layout(), &content)) {
                 self.space.damage_found += 1;
                 self.replace(&key, Some(own), Some((row, None)));
-            } else if own.short == stored.shape.serves(self.slot()) {
+            } else if (own.short, own.due) != self.needs(&row, Some(stored)) {
                 let part = own.part.take();
                 self.replace(&key, Some(own), Some((row, part)));
             }

@@ -3,6 +3,7 @@
 //! Offers and votes are durable before their replies leave. Decisions are written lazily: if a
 //! crash undoes one, the intent is back, and is decided the same way again.
 
+mod admit;
 mod ballots;
 mod collect;
 mod mend;
@@ -25,10 +26,10 @@ use tables::{Holding, INTENTS, LEDGERS, place, unless_damaged, walk};
 use super::is_ours;
 use super::message::{Ask, Request, Upkeep};
 use super::proof::{Notary, Verified};
-use crate::catalog::{Catalog, KeyspaceEntry};
+use crate::catalog::{Catalog, KeyspaceEntry, Move};
 use crate::codec::{decode, encode};
-use crate::identity::Right;
-use crate::ids::KeyspaceId;
+
+use crate::ids::{KeyspaceId, NodeId};
 use crate::protocol::{Call, Output, Refusal, Report, Server, Span, Step, Storage, Ticket};
 
 pub struct QuorumServer {
@@ -71,7 +72,9 @@ impl QuorumServer {
     ) -> T {
         let (id, clock) = (step.id, step.clock);
         let (credential, verified) = (&*step.credential, &self.verified);
+        let catalog = &*step.catalog;
         let notary = Notary {
+            catalog,
             entry,
             credential,
             verified,
@@ -126,7 +129,12 @@ impl Server for QuorumServer {
                 entry.name
             )));
         }
-        authorize(step, call, &entry, &ask)?;
+        admit::authorize(step, call, &entry, &ask)?;
+        if !admit::is_well_formed(&ask, entry.changed) {
+            return Err(Refusal::Invalid(
+                "the request is past a limit, or malformed".into(),
+            ));
+        }
         if self
             .spaces
             .get(&keyspace)
@@ -166,14 +174,10 @@ impl Server for QuorumServer {
         Ok(())
     }
 
-    fn catalog_changed(&mut self, step: &mut Step, _old: &Catalog) -> Result<(), Refusal> {
+    fn catalog_changed(&mut self, step: &mut Step, old: &Catalog) -> Result<(), Refusal> {
         let catalog = step.catalog();
         for (id, space) in &mut self.spaces {
-            if !catalog
-                .keyspaces
-                .get(id)
-                .is_some_and(|entry| entry.involves(step.id))
-            {
+            if may_have_left(step.id, *id, old, &catalog) {
                 (space.ledger.leaving, space.ledger_changed) = (true, true);
                 space.intents.clear();
             }
@@ -185,9 +189,8 @@ impl Server for QuorumServer {
     }
 
     fn report(&mut self, step: &mut Step, report: &mut Report) -> Result<(), Refusal> {
-        let catalog = step.catalog();
         Ok(self.for_each_replica(step, true, |replica| {
-            replica.report(&catalog, report);
+            replica.report(report);
             Ok(())
         })?)
     }
@@ -197,44 +200,18 @@ impl Server for QuorumServer {
     }
 }
 
-/// Where nothing is signed, a reader could forge a write by "finishing" it, so the nodes finish
-/// writes for it. Where nodes may be faulty it is the other way round.
-fn authorize(step: &Step, call: &Call, entry: &KeyspaceEntry, ask: &Ask) -> Result<(), Refusal> {
-    let may = |right| call.caller.principal.may(right, &entry.name);
-    let is_peer = call.node.is_some_and(|node| entry.involves(node));
-    let reads = is_peer || may(Right::Read);
-    let finishes = may(Right::Write)
-        || if entry.policy.faulty() > 0 {
-            may(Right::Read)
-        } else {
-            is_peer
-        };
-    let (allowed, right) = match ask {
-        Ask::Clock | Ask::Accuse { .. } => (reads || may(Right::Write), Right::Write),
-        Ask::Read { .. }
-        | Ask::Fetch { .. }
-        | Ask::Check(_)
-        | Ask::Summarize { .. }
-        | Ask::Status => (reads, Right::Read),
-        Ask::Offer { by_owner: true, .. } => (may(Right::Write), Right::Write),
-        Ask::Inquire {
-            show_intent: true, ..
-        } if !reads => (false, Right::Read),
-        Ask::Inquire { ballot: None, .. } | Ask::Decide { .. } => {
-            (finishes || is_peer, Right::Write)
-        }
-        Ask::Offer { .. } | Ask::Inquire { .. } | Ask::Accept { .. } => (finishes, Right::Write),
-        Ask::Journal { .. } | Ask::Recall(_) => (is_peer, Right::Store),
-        Ask::Upkeep(_) => (call.node == Some(step.id), Right::Store),
+/// A node that skips catalogs may have been out of the keyspace in between. Deletes may then have
+/// been collected without it, so it starts afresh.
+fn may_have_left(node: NodeId, keyspace: KeyspaceId, old: &Catalog, new: &Catalog) -> bool {
+    let Some(entry) = new
+        .keyspaces
+        .get(&keyspace)
+        .filter(|entry| entry.involves(node))
+    else {
+        return true;
     };
-    if allowed {
-        return Ok(());
-    }
-    step.admit(call, entry.id, right)?;
-    Err(Refusal::NotPermitted(format!(
-        "{} has no such part in keyspace {:?}",
-        call.caller.principal.name, entry.name
-    )))
+    let is_unseen = |to: &Move| to.since > old.epoch.next();
+    !entry.nodes.contains(&node) && entry.moving_to.as_ref().is_some_and(is_unseen)
 }
 
 fn serve(replica: &mut Replica, call: &Call, ask: Ask) -> Result<Bytes, Refusal> {

@@ -8,7 +8,9 @@ use super::replica::{Pending, Replica};
 use super::tables::{Fate, Holding, INTENTS, ROWS, Representative, walk};
 use crate::protocol::{Refusal, Storage};
 use crate::quorum::intent::{Guards, Intent, Seen};
+use crate::quorum::marks::Marks;
 use crate::quorum::message::{Receipt, Undecided, Verdict};
+use crate::quorum::outcome::Commit;
 use crate::quorum::part::{Part, Shape};
 use crate::quorum::version::{Kind, Version};
 
@@ -57,9 +59,7 @@ impl Replica<'_> {
         };
         let mut contents = intent.changes.iter().filter_map(|change| change.content);
         let is_current = intent.version.epoch == self.entry.changed;
-        intent.is_well_formed()
-            && parts.iter().all(fits)
-            && intent.version.epoch <= self.entry.changed
+        parts.iter().all(fits)
             && (by_owner || intent.version.kind == Kind::Put)
             && contents.all(|content| {
                 content.digest.is_some() == self.notary.is_needed()
@@ -71,7 +71,7 @@ impl Replica<'_> {
         let (version, marks) = (intent.version, self.marks());
         let is_held = self.space.intents.contains_key(&version);
         let is_late = match self.fate(version)? {
-            Some(Fate::Decided(decision) | Fate::Applied { decision, .. }) => {
+            Some(Fate::Decided(decision) | Fate::Applied(Commit { decision, .. })) => {
                 return Ok(Verdict::Decided(decision));
             }
             // Whoever holds a promise has counted this node as one that does not have the intent.
@@ -165,11 +165,11 @@ impl Replica<'_> {
     /// Under locks it is enough that an absent key is absent again. Without them (`strictly`), it
     /// must have been absent throughout.
     fn guards_hold(&mut self, guards: &Guards, strictly: bool) -> Result<bool> {
-        let floor = self.marks().floor;
+        let Marks { synced, floor, .. } = self.marks();
         let holds = |seen: Seen, now: Option<Representative>| match now.map(|now| now.row.seen()) {
             Some(now) if now.version <= seen.version => true,
             Some(now) => !seen.live && !now.live && (!strictly || now.version < floor),
-            None => !seen.live || floor <= seen.version,
+            None => !seen.live || synced <= seen.version,
         };
         for (key, &seen) in &guards.keys {
             if !holds(seen, self.representative(key)?) {

@@ -14,6 +14,15 @@ use crate::quorum::version::{Kind, Version};
 /// Rows in a span's order, and whether it has more after them.
 pub type RowPage = (Vec<(Bytes, Representative)>, bool);
 
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Purpose {
+    Read,
+    /// Values do not count towards the page's size.
+    Summary,
+    /// A row that cannot be decoded is passed over.
+    Scrub,
+}
+
 impl Replica<'_> {
     pub fn read(&mut self, target: &Target, want: Want, about: &[Version]) -> Result<View> {
         let (found, truncated) = match target {
@@ -24,7 +33,7 @@ impl Replica<'_> {
                 }
                 (found, false)
             }
-            Target::Span { span, limit } => self.page(span, *limit, true)?,
+            Target::Span { span, limit } => self.page(span, *limit, Purpose::Read)?,
         };
         let mut room_bytes = PAGE_BYTES;
         let mut rows = Vec::with_capacity(found.len());
@@ -32,6 +41,13 @@ impl Replica<'_> {
             let part = self.give(&key, own.part, want, &mut room_bytes)?;
             rows.push((key, own.row, part));
         }
+        let covered = match (target, rows.last()) {
+            (Target::Span { span, limit }, Some((last, ..))) if truncated => &Target::Span {
+                span: span.through(last.clone()),
+                limit: *limit,
+            },
+            _ => target,
+        };
         let mut intents = Vec::new();
         for pending in self.space.intents.values() {
             let keys = pending
@@ -40,7 +56,7 @@ impl Replica<'_> {
                 .changes
                 .iter()
                 .map(|change| &change.key);
-            let keys: Vec<_> = keys.filter(|key| target.contains(key)).cloned().collect();
+            let keys: Vec<_> = keys.filter(|key| covered.contains(key)).cloned().collect();
             if !keys.is_empty() {
                 intents.push((pending.describe(self.clock), keys));
             }
@@ -66,14 +82,13 @@ impl Replica<'_> {
             truncated,
             intents,
             uncommitted,
-            floor: marks.floor,
+            synced: marks.synced,
             horizon: marks.horizon,
             needs_a_client: self.needs_a_client(),
         })
     }
 
-    /// The first rows of a span. `with_values` counts their lengths towards the page's size.
-    pub fn page(&mut self, span: &Span, limit: usize, with_values: bool) -> Result<RowPage> {
+    pub fn page(&mut self, span: &Span, limit: usize, purpose: Purpose) -> Result<RowPage> {
         let (mut rows, mut size_bytes) = (Vec::new(), 0);
         for row in walk(self.storage, ROWS, self.entry.id, span) {
             if rows.len() == limit.clamp(1, PAGE_ROWS) || size_bytes >= PAGE_BYTES {
@@ -81,8 +96,11 @@ impl Replica<'_> {
             }
             let (key, record) = row?;
             let own: Representative =
-                Storage::decode(&record).inspect_err(|_| self.space.suspect(&key))?;
-            let content = own.row.content.filter(|_| with_values);
+                match Storage::decode(&record).inspect_err(|_| self.space.suspect(&key)) {
+                    Err(_) if purpose == Purpose::Scrub => continue,
+                    own => own?,
+                };
+            let content = own.row.content.filter(|_| purpose != Purpose::Summary);
             size_bytes += key.len() + content.map_or(0, |content| content.len as usize);
             rows.push((key, own));
         }
@@ -138,7 +156,7 @@ impl Replica<'_> {
 
     /// Two nodes whose summaries agree have the same keys, and the same versions below `cap`.
     pub fn summarize(&mut self, span: &Span, cap: Version) -> Result<Summary> {
-        let (rows, truncated) = self.page(span, PAGE_ROWS, false)?;
+        let (rows, truncated) = self.page(span, PAGE_ROWS, Purpose::Summary)?;
         let mut hasher = blake3::Hasher::new();
         for (key, own) in &rows {
             hasher.update(&own.row.version.min(cap).to_bytes());

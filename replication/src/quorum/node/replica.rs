@@ -202,23 +202,30 @@ impl Replica<'_> {
         let Some((row, part)) = new else {
             return self.storage.remove(ROWS, &self.place(&[key]));
         };
-        let shape = part.as_ref().map(|part| &part.shape);
-        let is_coded = || {
-            let policies = self.entry.moving_to.iter().map(|to| to.policy);
-            policies
-                .chain([self.entry.policy])
-                .any(|policy| policy.pieces_needed() > 1)
-        };
+        let (short, due) = self.needs(&row, part.as_ref());
         let new = Representative {
-            short: row.content.is_some() && !shape.is_some_and(|shape| shape.serves(self.slot())),
-            due: row.content.is_none() || shape == Some(&Shape::Whole) && is_coded(),
             row,
             part,
+            short,
+            due,
         };
         self.index(key, &new, true);
         let ledger = self.ledger();
         ledger.highest_row = ledger.highest_row.max(new.row.version);
         self.storage.save(ROWS, &self.place(&[key]), &new);
+    }
+
+    /// Whether a row is short, and whether it is due, as the keyspace is now.
+    pub fn needs(&self, row: &Row, part: Option<&Stored>) -> (bool, bool) {
+        let shape = part.map(|part| &part.shape);
+        let policies = self.entry.moving_to.iter().map(|to| to.policy);
+        let is_coded = policies
+            .chain([self.entry.policy])
+            .any(|policy| policy.pieces_needed() > 1);
+        (
+            row.content.is_some() && !shape.is_some_and(|shape| shape.serves(self.slot())),
+            row.content.is_none() || shape == Some(&Shape::Whole) && is_coded,
+        )
     }
 
     fn index(&mut self, key: &[u8], representative: &Representative, add: bool) {

@@ -5,7 +5,7 @@ use std::time::Duration;
 use bytes::Bytes;
 
 use super::replica::Replica;
-use crate::catalog::Catalog;
+
 use crate::ids::NodeId;
 use crate::protocol::{Report, Severity};
 use crate::quorum::message::Fault;
@@ -25,7 +25,8 @@ impl Replica<'_> {
         }
     }
 
-    pub fn report(&self, catalog: &Catalog, report: &mut Report) {
+    pub fn report(&self, report: &mut Report) {
+        let catalog = self.notary.catalog;
         let (name, space, ledger) = (&self.entry.name, &self.space, &self.space.ledger);
         let compared = space.progress.pages_compared;
         for (gauge, value) in [
@@ -56,6 +57,16 @@ impl Replica<'_> {
             let message = format!("keyspace {name} is short of pieces: {node} lacks recent writes");
             let advice = format!(
                 "start {node}, or use `quorate member replace {node}`; until then, deletes and whole values are kept"
+            );
+            report.finding(Severity::Warning, message, advice);
+        }
+        for &node in &space.progress.awaited {
+            let node = catalog.name_of(node);
+            let message = format!(
+                "the move of keyspace {name} needs a write quorum of its old nodes, and {node} is silent"
+            );
+            let advice = format!(
+                "start {node}; if it is gone for good, make sure that it stays stopped and use `quorate member evict {node}`"
             );
             report.finding(Severity::Warning, message, advice);
         }

@@ -10,6 +10,7 @@ use crate::catalog::KeyspaceEntry;
 use crate::ids::{KeyEpoch, NodeId};
 use crate::protocol::{Span, Storage};
 use crate::quorum::intent::Content;
+use crate::quorum::outcome::Commit;
 use crate::quorum::part::rebuild;
 use crate::quorum::version::{Kind, Version};
 
@@ -98,7 +99,7 @@ fn undecided(
                 .map(|(_, other)| other.load(FATES, &place(entry.id, &[&listing])));
             let fates: Vec<Option<Fate>> = fates.collect::<Result<_>>()?;
             let decision = fates.iter().flatten().find_map(|fate| match fate {
-                Fate::Decided(decision) | Fate::Applied { decision, .. } => Some(decision),
+                Fate::Decided(decision) | Fate::Applied(Commit { decision, .. }) => Some(decision),
                 Fate::Open { .. } => None,
             });
             let version = intent.version;

@@ -10,10 +10,10 @@ use serde::{Deserialize, Serialize};
 
 use crate::ids::{Epoch, KeyspaceId, NodeId, Time};
 use crate::protocol::{Service, Span, Storage, Table};
-use crate::quorum::intent::{Change, Intent};
+use crate::quorum::intent::Intent;
 use crate::quorum::marks::Marks;
 use crate::quorum::message::Fault;
-use crate::quorum::outcome::{Decision, Proposal, Row};
+use crate::quorum::outcome::{Commit, Decision, Proposal, Row};
 use crate::quorum::part::{Part, Shape};
 use crate::quorum::proof::Stamp;
 use crate::quorum::version::{Ballot, Version};
@@ -94,10 +94,7 @@ pub enum Fate {
     /// It was aborted, or this node has yet to learn what it changed.
     Decided(Decision),
     /// These make up the journal, from which peers learn what they missed.
-    Applied {
-        decision: Decision,
-        changes: Vec<Change>,
-    },
+    Applied(Commit),
 }
 
 impl Fate {
@@ -112,7 +109,7 @@ impl Fate {
             Self::Open { accepted, .. } => {
                 accepted.iter().any(|proposal| proposal.outcome.is_commit())
             }
-            Self::Decided(decision) | Self::Applied { decision, .. } => {
+            Self::Decided(decision) | Self::Applied(Commit { decision, .. }) => {
                 decision.outcome.is_commit()
             }
         }

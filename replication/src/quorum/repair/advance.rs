@@ -7,8 +7,8 @@ use std::time::Duration;
 
 use quorate_engine::Result;
 
-use super::Repair;
-use crate::ids::{Epoch, NodeId};
+use super::{Repair, is_changing};
+use crate::ids::NodeId;
 use crate::quorum::client::context::{Context, Replies};
 use crate::quorum::marks::Marks;
 use crate::quorum::message::{Ask, Fault, Progress, Status, Upkeep};
@@ -31,8 +31,8 @@ pub struct Tide {
     /// The goals of passes over the journal that failed. Keeping them lets more nodes get there.
     learn_to: Option<Version>,
     sync_to: Option<Version>,
-    /// Each node's last word, since the keyspace last changed.
-    heard: (Epoch, BTreeMap<NodeId, (Marks, Version)>),
+    /// Each node's last word: its marks, and how far it was complete.
+    heard: BTreeMap<NodeId, (Marks, Version)>,
     progress: Progress,
 }
 
@@ -67,6 +67,20 @@ pub fn each(
         .collect()
 }
 
+/// The silent old nodes, if a move cannot end without some of them.
+fn awaited(context: &Context, statuses: &Replies<Status>) -> Vec<NodeId> {
+    let (quorums, old) = (context.quorums(), &context.entry.nodes);
+    let is_silent = |node: NodeId| old.contains(&node) && statuses.get(node).is_none();
+    let is_stuck = context.entry.moving_to.is_some()
+        && !quorums
+            .can_write(|node| context.catalog.members.contains_key(&node) && !is_silent(node));
+    quorums
+        .members()
+        .into_iter()
+        .filter(|&node| is_stuck && is_silent(node))
+        .collect()
+}
+
 impl Repair {
     pub(super) async fn advance(&mut self) -> Result<()> {
         let (operation, memory) = (self.operation(), self.memory.clone());
@@ -81,7 +95,7 @@ impl Repair {
         let is_unused = statuses
             .iter()
             .all(|status| status.clock.version == Version::ZERO);
-        if is_unused && context.entry.moving_to.is_none() {
+        if is_unused && !is_changing(&context.entry) {
             return Ok(());
         }
         let quorums = context.quorums();
@@ -116,6 +130,7 @@ impl Repair {
         let progress = Progress {
             pages_compared: self.catch_up.as_ref().map(|catch_up| catch_up.pages),
             behind: self.laggards(&context, marks),
+            awaited: awaited(&context, &statuses),
         };
         if marks != own.marks || clock.version >= marks.sealed {
             self.stay_busy();
@@ -173,12 +188,11 @@ impl Repair {
 
     /// Marks are durable before they are told, so one that falls shows an older disk.
     fn watch_for_rollback(&mut self, context: &Context, statuses: &Replies<Status>) {
-        let (epoch, heard) = &mut self.tide.heard;
-        if std::mem::replace(epoch, context.entry.changed) != context.entry.changed {
-            heard.clear();
-        }
         for (node, status) in &statuses.0 {
-            let before = heard.insert(*node, (status.marks, status.complete()));
+            let before = self
+                .tide
+                .heard
+                .insert(*node, (status.marks, status.complete()));
             if before.is_some_and(|(before, _)| {
                 status.marks.sealed < before.sealed || status.marks.synced < before.synced
             }) {
@@ -191,7 +205,7 @@ impl Repair {
         let expected = self.tide.horizons.ago(self.uptime(), FORGET_AFTER);
         let mut nodes = context.entry.nodes.clone();
         nodes.retain(|node| {
-            let complete = self.tide.heard.1.get(node).map(|(_, complete)| *complete);
+            let complete = self.tide.heard.get(node).map(|(_, complete)| *complete);
             *node != self.home && marks.floor.max(complete.unwrap_or_default()) < expected
         });
         nodes

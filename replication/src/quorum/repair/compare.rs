@@ -64,7 +64,7 @@ impl Repair {
                 self.is_hurried = true;
                 break;
             }
-            let Ok(rest) = self.compare(span, catch_up.goal, &vouchers, true).await else {
+            let Ok(rest) = self.compare(span, catch_up.goal, &vouchers).await else {
                 break;
             };
             (catch_up.rest, catch_up.pages) = (rest, catch_up.pages + 1);
@@ -103,7 +103,7 @@ impl Repair {
             .map_or(span.clone(), |key| span.through(key));
         let peers = self.operation().entry()?.nodes.clone();
         let left = self
-            .compare(page, marks.floor.max(marks.horizon), &peers, false)
+            .compare(page, marks.floor.max(marks.horizon), &peers)
             .await?;
         let rest = left.map(|left| Span {
             start: left.start,
@@ -125,13 +125,7 @@ impl Repair {
     }
 
     /// Brings the first rows of `span` up to date below `cap`, and returns what is left of it.
-    async fn compare(
-        &self,
-        span: Span,
-        cap: Version,
-        vouchers: &[NodeId],
-        was_away: bool,
-    ) -> Result<Option<Span>> {
+    async fn compare(&self, span: Span, cap: Version, vouchers: &[NodeId]) -> Result<Option<Span>> {
         let own = self
             .ask_home::<Summary>(Ask::Summarize {
                 span: span.clone(),
@@ -171,11 +165,7 @@ impl Repair {
                 span: page,
                 limit: PAGE_ROWS,
             };
-            through = self
-                .refresh(target, None, was_away)
-                .await?
-                .through
-                .or(through);
+            through = self.refresh(target, None).await?.through.or(through);
         }
         Ok(through.map(|key| span.after(key)))
     }

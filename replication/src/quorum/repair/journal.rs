@@ -8,7 +8,7 @@ use super::advance::each;
 use super::{Repair, TIMEOUT};
 use crate::ids::NodeId;
 use crate::quorum::client::context::{Context, Replies};
-use crate::quorum::message::{Ask, Fault, Journal, Status, Upkeep};
+use crate::quorum::message::{Ask, Fault, Journal, Standing, Status, Target, Upkeep};
 use crate::quorum::outcome::Commit;
 use crate::quorum::quorums::reached;
 use crate::quorum::version::Version;
@@ -82,6 +82,35 @@ impl Repair {
         }
     }
 
+    async fn prepare_for(&self, commit: &Commit) -> Result<()> {
+        let (version, operation) = (commit.stamp.version, self.operation());
+        let context = Context::new(&operation, &self.memory)?;
+        if context.notary().is_revoked(commit.stamp.writer()) {
+            let knows = |standing: &Standing| {
+                matches!(
+                    standing,
+                    Standing::Decided(_) | Standing::Open { holds: true, .. }
+                )
+            };
+            let is_vouched =
+                |standings: &Replies<Standing>| context.quorums().can_vouch(standings.who(knows));
+            let ask = Ask::Inquire {
+                version,
+                ballot: None,
+                show_intent: false,
+            };
+            if !is_vouched(&context.poll(ask, |_| true, is_vouched).await) {
+                return Err(operation.unavailable());
+            }
+        }
+        // Once this node has synced past the commit, it must have this version or a later one.
+        let keys: Vec<_> = commit.superseded_keys().cloned().collect();
+        if !keys.is_empty() {
+            self.refresh(Target::Keys(keys), Some(version)).await?;
+        }
+        Ok(())
+    }
+
     async fn recall(&self, peer: NodeId, mut missing: &[Version]) -> Result<()> {
         while !missing.is_empty() {
             let operation = self.operation();
@@ -89,7 +118,7 @@ impl Repair {
             let commits: Vec<Commit> = context
                 .ask_one(peer, Ask::Recall(missing.to_vec()), TIMEOUT)
                 .await?;
-            let versions: Vec<_> = commits.iter().map(|commit| commit.version).collect();
+            let versions: Vec<_> = commits.iter().map(|commit| commit.stamp.version).collect();
             let rest = missing
                 .strip_prefix(&versions[..])
                 .filter(|_| !commits.is_empty());
@@ -102,6 +131,9 @@ impl Repair {
             {
                 context.accuse(peer, Fault::Forgery, None);
                 return Err(operation.unavailable());
+            }
+            for commit in &commits {
+                self.prepare_for(commit).await?;
             }
             self.upkeep::<()>(Upkeep::Learn(commits)).await?;
         }

@@ -8,9 +8,9 @@ use quorate_engine::Result;
 use super::{Repair, TURN};
 use crate::quorum::client::context::Context;
 use crate::quorum::client::fetch::Wanted;
+use crate::quorum::client::judge::Sight;
 use crate::quorum::client::read::look;
 use crate::quorum::client::resolve::{Ending, Resolver};
-use crate::quorum::client::survey::Sight;
 use crate::quorum::message::{
     Ask, Latest, PAGE_ROWS, Standing, Status, Target, Undecided, Upkeep, Want, transfer_time,
 };
@@ -91,7 +91,7 @@ impl Repair {
             });
         let keys: Vec<_> = changes.map(|(_, change)| change.key.clone()).collect();
         for keys in keys.chunks(PAGE_ROWS) {
-            self.refresh(Target::Keys(keys.to_vec()), Some(version), false)
+            self.refresh(Target::Keys(keys.to_vec()), Some(version))
                 .await?;
         }
         match ending {
@@ -101,33 +101,32 @@ impl Repair {
     }
 
     /// Reads `target` from a quorum, and gives this node the rows. Their parts follow later.
-    ///
-    /// A live row that peers have collected can be here only if the node `was_away`, or is faulty.
-    /// Otherwise it is the peer that has lost it, and this copy must stay.
     pub(super) async fn refresh(
         &self,
         target: Target,
         dismissed: Option<Version>,
-        was_away: bool,
+    ) -> Result<Sight> {
+        let absent = match &target {
+            Target::Keys(keys) => keys
+                .iter()
+                .map(|key| (key.clone(), Latest::Nothing))
+                .collect(),
+            Target::Span { .. } => BTreeMap::new(),
+        };
+        self.refresh_over(target, dismissed, absent).await
+    }
+
+    /// `rows` says what to make of keys that the quorum knows nothing of.
+    async fn refresh_over(
+        &self,
+        target: Target,
+        dismissed: Option<Version>,
+        mut rows: BTreeMap<Bytes, Latest>,
     ) -> Result<Sight> {
         let floor = self.ask_home::<Status>(Ask::Status).await?.marks.floor;
         let operation = self.operation();
-        let sight = look(
-            &operation,
-            &self.memory,
-            target.clone(),
-            Want::Versions,
-            dismissed,
-        )
-        .await?;
-        let may_remove = was_away || operation.entry()?.policy.faulty() > 0;
-        let mut rows = BTreeMap::new();
-        if let Target::Keys(keys) = target {
-            rows.extend(keys.into_iter().map(|key| (key, Latest::Nothing)));
-        }
+        let sight = look(&operation, &self.memory, target, Want::Versions, dismissed).await?;
         let findings = sight.findings.iter();
-        let findings = findings
-            .filter(|finding| may_remove || !matches!(finding.latest, Latest::Collected(_)));
         rows.extend(findings.map(|finding| (finding.key.clone(), finding.latest.clone())));
         let rows = rows.into_iter().collect();
         self.upkeep::<()>(Upkeep::Mend { floor, rows }).await?;
@@ -143,7 +142,7 @@ impl Repair {
         let target = Target::Keys(own.suspect_keys.clone());
         self.upkeep::<Option<Bytes>>(Upkeep::Examine(target.clone()))
             .await?;
-        let sight = self.refresh(target, None, false).await?;
+        let sight = self.refresh(target, None).await?;
         let wanted: Vec<_> = sight.findings.iter().filter_map(Wanted::of).collect();
         for wanted in wanted {
             self.fill(vec![wanted]).await?;
@@ -165,19 +164,19 @@ impl Repair {
             let wanted = rows.into_iter().filter_map(|(key, row)| {
                 Some(Wanted::new(key, row.version, row.content?, peers.clone()))
             });
-            let mut failed = self.fill(wanted.collect()).await?;
+            let failed = self.fill(wanted.collect()).await?;
             if !failed.is_empty() {
-                // Most likely they have been overwritten since.
-                failed.sort_unstable();
-                self.refresh(Target::Keys(failed), None, false).await?;
+                // Most likely they have been overwritten since, or deleted and collected.
+                let target = Target::Keys(failed.keys().cloned().collect());
+                self.refresh_over(target, None, failed).await?;
             }
         }
         self.is_hurried = true;
         Ok(())
     }
 
-    /// Returns the keys whose values could not be rebuilt.
-    async fn fill(&mut self, mut wanted: Vec<Wanted>) -> Result<Vec<Bytes>> {
+    /// Returns the keys whose values could not be rebuilt, as they are if no node has a row.
+    async fn fill(&mut self, mut wanted: Vec<Wanted>) -> Result<BTreeMap<Bytes, Latest>> {
         let size_bytes = wanted
             .iter()
             .map(|wanted| u64::from(wanted.content.len))
@@ -186,7 +185,7 @@ impl Repair {
         Context::new(&operation, &self.memory)?
             .fetch(&mut wanted)
             .await;
-        let (mut values, mut failed) = (Vec::new(), Vec::new());
+        let (mut values, mut failed) = (Vec::new(), BTreeMap::new());
         for Wanted {
             key,
             version,
@@ -196,7 +195,7 @@ impl Repair {
         {
             match value {
                 Some(value) => values.push((key, version, value)),
-                None => failed.push(key),
+                None => drop(failed.insert(key, Latest::Collected(version))),
             }
         }
         if !values.is_empty() {

@@ -28,7 +28,7 @@ use super::is_ours;
 use super::message::{Ask, Status, Upkeep};
 use super::version::Version;
 use crate::catalog::KeyspaceEntry;
-use crate::ids::{KeyspaceId, NodeId};
+use crate::ids::{Epoch, KeyspaceId, NodeId};
 use crate::protocol::{Link, Operation};
 
 const BUSY_PAUSE: Duration = Duration::from_millis(250);
@@ -48,7 +48,7 @@ pub async fn chore(link: Link) {
     loop {
         for entry in link.catalog().keyspaces.values() {
             if is_kept(entry, home) && served.insert(entry.id) {
-                tasks.push(Repair::new(link.clone(), home, entry.id).run());
+                tasks.push(Repair::new(link.clone(), home, entry).run());
             }
         }
         let pause = std::pin::pin!(link.sleep(2 * BUSY_PAUSE));
@@ -64,10 +64,18 @@ fn is_kept(entry: &KeyspaceEntry, home: NodeId) -> bool {
     is_ours(entry) && entry.involves(home)
 }
 
+/// Whether someone waits for the marks to pass the keyspace's last change.
+fn is_changing(entry: &KeyspaceEntry) -> bool {
+    entry.moving_to.is_some() || entry.keys.is_rekeying()
+}
+
 struct Repair {
     link: Link,
     home: NodeId,
     keyspace: KeyspaceId,
+    /// When the keyspace last changed. The task ends at the next change, after which the node
+    /// may have lost the data that its progress speaks of.
+    epoch: Epoch,
     memory: Arc<Memory>,
     next_poll: Duration,
     busy_until: Duration,
@@ -81,12 +89,13 @@ struct Repair {
 }
 
 impl Repair {
-    fn new(link: Link, home: NodeId, keyspace: KeyspaceId) -> Self {
+    fn new(link: Link, home: NodeId, entry: &KeyspaceEntry) -> Self {
         Self {
             scrub: Scrub::new(link.clock().uptime),
             link,
             home,
-            keyspace,
+            keyspace: entry.id,
+            epoch: entry.changed,
             memory: Arc::default(),
             next_poll: Duration::ZERO,
             busy_until: Duration::ZERO,
@@ -99,8 +108,10 @@ impl Repair {
     }
 
     async fn run(mut self) -> KeyspaceId {
-        while (self.link.catalog().keyspaces.get(&self.keyspace))
-            .is_some_and(|entry| is_kept(entry, self.home))
+        while self
+            .operation()
+            .entry()
+            .is_ok_and(|entry| entry.changed == self.epoch)
         {
             note(self.cycle().await);
             let pause = match std::mem::take(&mut self.is_hurried) {
@@ -118,11 +129,12 @@ impl Repair {
         let own: Status = self.ask_home(Ask::Status).await?;
         note(self.finish_abandoned(&own).await);
         note(self.mend_suspects(&own).await);
-        let is_moving = self.operation().entry()?.moving_to.is_some();
+        let is_changing = is_changing(&*self.operation().entry()?);
         let marks = own.marks;
         let is_settled = own.clock.version == Version::ZERO
             || own.clock.version < marks.sealed && marks.sealed == marks.floor.min(marks.horizon);
-        if is_moving || !is_settled || !(self.busy_until..self.next_poll).contains(&self.uptime()) {
+        if is_changing || !is_settled || !(self.busy_until..self.next_poll).contains(&self.uptime())
+        {
             self.next_poll = self.uptime() + IDLE_POLL;
             note(self.advance().await);
         }
@@ -154,6 +166,9 @@ impl Repair {
     async fn ask_home<R: DeserializeOwned>(&self, ask: Ask) -> Result<R> {
         let operation = self.operation_with(10 * TIMEOUT);
         let context = Context::new(&operation, &self.memory)?;
+        if context.entry.changed != self.epoch {
+            return Err(operation.unavailable());
+        }
         context.ask_one(self.home, ask, operation.time_left()).await
     }
 
