@@ -27,6 +27,7 @@ mod transfer;
 
 pub use client::{Change, Handle, ReadMode, Transaction, TransactionStatus, Watch, evict, undone};
 pub use inspect::{has_lost_state, position, recent_positions, salvage, state_digest};
+pub use ledger::Effects;
 pub use server::{SERVICES, Server, realm};
 pub use settings::{Decision, Settings};
 pub use submission::{AbortReason, SubmissionId, Verdict};

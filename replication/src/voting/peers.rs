@@ -134,8 +134,6 @@ impl Peer {
 pub fn reached_by(count: usize, values: impl IntoIterator<Item = u64>) -> u64 {
     let mut values: Vec<u64> = values.into_iter().collect();
     values.sort_unstable();
-    let Some(rank) = count.checked_sub(1) else {
-        return u64::MAX;
-    };
+    let rank = count.saturating_sub(1);
     values.into_iter().nth_back(rank).unwrap_or(0)
 }

@@ -12,7 +12,9 @@ use crate::voting::{Change, Watch};
 /// The changes to some keys of a voting keyspace, in commit order.
 ///
 /// A key that several transactions of one round write is given once, with the last value. A watcher
-/// that falls too far behind gets a [`Lagged`](ErrorKind::Lagged) error, and ends.
+/// that falls too far behind gets one [`Lagged`](ErrorKind::Lagged) error in place of the changes
+/// that it missed. It goes on after that, and after [`Unavailable`](ErrorKind::Unavailable); any other
+/// error ends it.
 pub struct SharedWatcher {
     client: Client,
     watch: Option<Watch>,
@@ -41,22 +43,27 @@ impl SharedKeyspace {
 }
 
 impl SharedWatcher {
-    /// The next change, or `None` if there is none within `timeout`.
-    pub fn next_timeout(&mut self, timeout: Duration) -> Result<Option<Event>> {
+    /// As `next`, but also returns `None` if no change comes within `timeout`.
+    pub fn next_timeout(&mut self, timeout: Duration) -> Option<Result<Event>> {
         block_on(self.next_timeout_async(timeout))
     }
 
     /// The async form of [`next_timeout`](Self::next_timeout). Dropping it loses no change.
-    pub async fn next_timeout_async(&mut self, timeout: Duration) -> Result<Option<Event>> {
+    pub async fn next_timeout_async(&mut self, timeout: Duration) -> Option<Result<Event>> {
         let start = self.client.link.clock().uptime;
         let mut wait = timeout;
         while let Some(mut watch) = self.watch.clone().filter(|_| self.ready.is_empty()) {
-            let poll = async move { Ok((watch.poll(wait).await?, watch)) };
-            match self.client.run(poll).await {
-                Ok((changes, watch)) => (self.ready, self.watch) = (changes.into(), Some(watch)),
+            let poll = async move { Ok((watch.poll(wait).await, watch)) };
+            let changes = self.client.run(poll).await.and_then(|(changes, watch)| {
+                self.watch = Some(watch);
+                changes
+            });
+            match changes {
+                Ok(changes) => self.ready = changes.into(),
                 Err(error) => {
-                    (self.watch).take_if(|_| error.kind() != ErrorKind::Unavailable);
-                    return Err(error);
+                    let passes = matches!(error.kind(), ErrorKind::Unavailable | ErrorKind::Lagged);
+                    self.watch.take_if(|_| !passes);
+                    return Some(Err(error));
                 }
             }
             wait = timeout.saturating_sub(self.client.link.clock().uptime - start);
@@ -64,12 +71,11 @@ impl SharedWatcher {
                 break;
             }
         }
-        Ok(self.ready.pop_front().map(|(key, value)| {
-            let key = key[..].into();
-            match value.map(|value| value[..].into()) {
-                Some(value) => Event::Insert { key, value },
-                None => Event::Remove { key },
-            }
+        let (key, value) = self.ready.pop_front()?;
+        let key = key[..].into();
+        Some(Ok(match value.map(|value| value[..].into()) {
+            Some(value) => Event::Insert { key, value },
+            None => Event::Remove { key },
         }))
     }
 }
@@ -78,6 +84,6 @@ impl Iterator for SharedWatcher {
     type Item = Result<Event>;
 
     fn next(&mut self) -> Option<Self::Item> {
-        self.next_timeout(Duration::MAX).transpose()
+        self.next_timeout(Duration::MAX)
     }
 }

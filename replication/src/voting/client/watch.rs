@@ -1,5 +1,6 @@
 //! Following the commits to some keys. Each step is an attested query about the rounds since.
 
+use std::collections::BTreeSet;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -51,7 +52,7 @@ impl Watch {
     pub async fn poll(&mut self, wait: Duration) -> Result<Vec<Change>> {
         let (handle, operation) = (&self.handle, self.handle.operation());
         let mut route = Route::new(handle, &operation);
-        let mut too_late = std::collections::BTreeSet::new();
+        let mut too_late = BTreeSet::new();
         loop {
             let cipher = handle
                 .cipher(&operation, handle.keyspace, Right::Read)
@@ -75,6 +76,7 @@ impl Watch {
                     route.move_on();
                     let is_home = handle.link.home() == Some(node);
                     if is_home || too_late.len() > operation.catalog().default_tolerance() {
+                        *self = handle.watch(self.prefix.clone()).await?;
                         let message = "the watcher fell too far behind, and has missed changes";
                         return Err(Error::new(ErrorKind::Lagged, message));
                     }

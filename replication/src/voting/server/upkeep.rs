@@ -267,7 +267,6 @@ impl Server {
         let mut others = self.other_members(step);
         others.retain(|&id| !self.log.is_convicted(id));
         let is_over_cap = self.log.bytes() > self.settings.log_bytes;
-        let doubt = self.doubt(step, &catalog).min(catalog.default_tolerance());
         for author in self.log.authors() {
             if catalog.former.contains_key(&author) {
                 let round = *self
@@ -291,16 +290,32 @@ impl Server {
             let claim = |id: &NodeId| self.peers.settled(*id, author);
             let mut through = others.iter().map(claim).fold(own, u64::min);
             if is_over_cap {
-                let voters = catalog.voters().map(|(id, _)| id);
-                let voters = voters.filter(|id| others.contains(id));
-                let needed = doubt + usize::from(!self.counts_votes());
-                let attested = reached_by(needed, voters.map(|id| claim(&id)));
+                let attested = self.attestable(step, &others, author, own);
                 // The newer half stays, for members that are only a little behind.
-                through = through.max(own.min(attested).min(floor.midpoint(head + 1)));
+                through = through.max(attested.min(floor.midpoint(head + 1)));
             }
             let through = through.min(floor + MOST_DISCARDED);
             (self.log).discard_through(&mut step.storage, author, through)?;
         }
         Ok(())
+    }
+
+    /// How much of the `own` settled part of a chain each of `others` has, or could skip on the
+    /// word of enough voters. Some of those who say that they have it may be lying.
+    fn attestable(&self, step: &Step, others: &[NodeId], author: NodeId, own: u64) -> u64 {
+        let claim = |id| match id == self.me {
+            true => own,
+            false => self.peers.settled(id, author),
+        };
+        let voters = self.electorate().weights;
+        let reach = |&member: &NodeId| {
+            let witnesses = voters.keys().copied().filter(|&id| id != member);
+            let tolerance = self.peers.latest(member).map(|status| status.tolerance);
+            let tolerance = tolerance.unwrap_or(self.tolerance(step));
+            let needed = tolerance.saturating_mul(2).saturating_add(1);
+            let needed = needed.min(witnesses.clone().count()).max(1);
+            claim(member).max(reached_by(needed, witnesses.map(claim)))
+        };
+        others.iter().map(reach).fold(own, u64::min)
     }
 }
