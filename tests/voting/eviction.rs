@@ -185,6 +185,9 @@ fn a_member_that_joins_after_a_conviction_agrees() {
             builder.epidemic()
         }
         .build();
+        cluster.partition(&[N1, N2], &[N3, N4]);
+        cluster.run_for(2 * SECOND);
+        cluster.heal();
         for node in [N1, N3] {
             let ledger = at(&mut cluster, node);
             put(&mut cluster, &ledger, &format!("from/{node}"), "before");

@@ -115,6 +115,9 @@ fn a_node_that_dies_while_copying_the_state_has_the_old_one_or_the_new() {
         cluster.run_for(2 * SECOND);
         let new = state(&mut cluster, N1);
 
+        cluster.intercept(|message| {
+            Verdict::Delay(Duration::from_micros(message.size_bytes() as u64 / 16))
+        });
         let (mut partial_copies, mut last) = (0, old.clone());
         for life in 1.. {
             cluster.restart(N4);
@@ -124,14 +127,14 @@ fn a_node_that_dies_while_copying_the_state_has_the_old_one_or_the_new() {
             if last == new {
                 break;
             }
-            let time = cluster.random().random_range(50..60 + 10 * life);
+            let time = cluster.random().random_range(0..20) + 10 * life;
             cluster.run_for(Duration::from_millis(time));
             partial_copies += usize::from(
                 state(&mut cluster, N4) == old && stored_bytes(&mut cluster, N4) > 500_000,
             );
             assert!(life < 200, "{}", describe(&mut cluster, &[N1, N4]));
         }
-        println!("{partial_copies} crashes fell within a copy");
+        assert!(partial_copies > 0, "no crash fell within a copy");
     });
 }
 

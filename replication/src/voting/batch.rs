@@ -110,14 +110,16 @@ impl Position {
     }
 }
 
+/// A row of the time-table: how much of each chain a member holds and, at some position, has no
+/// more use for, because every vote and batch there is decided.
+pub type Settled = BTreeMap<NodeId, u64>;
+
 /// What a member says of its own progress.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Status {
     pub position: Position,
     pub tolerance: usize,
-    /// Its row of the time-table: how much of each chain it holds and, at `position`, has no more
-    /// use for, because every vote and batch there is decided.
-    pub settled: BTreeMap<NodeId, u64>,
+    pub settled: Settled,
 }
 
 /// One event of the log. Its header is the receipt for everything that its author holds.

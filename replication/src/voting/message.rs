@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::batch::{Entry, Position, Status};
+use super::batch::{Entry, Position, Settled, Status};
 use super::eviction::{Attempt, Notice};
 use super::query::{Answer, Query};
 use super::sequencer;
@@ -87,8 +87,8 @@ pub enum Peer {
 pub struct Greeting {
     /// `None` if the sender has no state yet.
     pub status: Option<Status>,
-    /// Where the sender was at the round that the receiver last said it had reached.
-    pub echo: Option<Position>,
+    /// Where the sender stood at the round that the receiver last said it had reached, if it is past it.
+    pub echo: Option<(Position, Settled)>,
     pub epoch: Epoch,
     /// Whose attestations of that epoch's catalog the sender has.
     pub attested_by: BTreeSet<NodeId>,

@@ -4,7 +4,7 @@
 
 use std::collections::BTreeMap;
 
-use super::batch::{Position, Status};
+use super::batch::{Position, Settled, Status};
 use super::ledger::Ledger;
 use crate::ids::NodeId;
 
@@ -14,8 +14,10 @@ struct Peer {
     /// A status from a round that this node has yet to reach. It is not replaced by later ones, or
     /// a node that trails by a little would never confirm any.
     awaited: Option<Status>,
-    /// The latest status from a position that this node has passed too.
-    confirmed: Status,
+    /// The most that it has said was settled, at positions that this node has passed too.
+    settled: Settled,
+    /// The latest of those positions' rounds.
+    confirmed_round: u64,
     /// The last round at which the two orders were seen to be the same.
     agreed: u64,
     /// A round at which they differ.
@@ -34,7 +36,7 @@ impl Peers {
             peer.latest = status.clone();
             if status.position.round <= ledger.round() && ledger.has_state() {
                 peer.awaited = None;
-                peer.confirm(status, ledger);
+                peer.confirm((status.position, status.settled), ledger);
             } else {
                 peer.awaited.get_or_insert(status);
             }
@@ -42,8 +44,10 @@ impl Peers {
     }
 
     /// Takes in where a member was at an earlier round.
-    pub fn note_echo(&mut self, member: NodeId, position: Position, ledger: &Ledger) {
-        self.0.entry(member).or_default().compare(position, ledger);
+    pub fn note_echo(&mut self, member: NodeId, echo: (Position, Settled), ledger: &Ledger) {
+        if echo.0.round <= ledger.round() && ledger.has_state() {
+            self.0.entry(member).or_default().confirm(echo, ledger);
+        }
     }
 
     /// Follows any progress of the ledger.
@@ -52,7 +56,7 @@ impl Peers {
             let is_reached = |status: &mut Status| status.position.round <= ledger.round();
             while let Some(status) = peer.awaited.take_if(is_reached) {
                 let is_latest = status.position == peer.latest.position;
-                peer.confirm(status, ledger);
+                peer.confirm((status.position, status.settled), ledger);
                 peer.awaited = (!is_latest).then(|| peer.latest.clone());
             }
         }
@@ -90,13 +94,13 @@ impl Peers {
     /// The last round that both this node and the member have committed.
     pub fn confirmed_round(&self, member: NodeId) -> u64 {
         let peer = self.0.get(&member);
-        peer.map_or(0, |peer| peer.confirmed.position.round)
+        peer.map_or(0, |peer| peer.confirmed_round)
     }
 
     /// How much of `author`'s chain was decided, says `member`, by a round that this node has too.
     pub fn settled(&self, member: NodeId, author: NodeId) -> u64 {
         let peer = self.0.get(&member);
-        let settled = peer.and_then(|peer| peer.confirmed.settled.get(&author));
+        let settled = peer.and_then(|peer| peer.settled.get(&author));
         settled.copied().unwrap_or(0)
     }
 
@@ -111,10 +115,18 @@ impl Peers {
 }
 
 impl Peer {
-    fn confirm(&mut self, status: Status, ledger: &Ledger) {
-        self.compare(status.position, ledger);
-        if self.contradicted.is_none() {
-            self.confirmed = status;
+    fn confirm(&mut self, (position, settled): (Position, Settled), ledger: &Ledger) {
+        self.compare(position, ledger);
+        if self.contradicted.is_some() {
+            return;
+        }
+        self.confirmed_round = self.confirmed_round.max(position.round);
+        let catalog = ledger.catalog();
+        for (author, through) in settled {
+            if catalog.members.contains_key(&author) || catalog.former.contains_key(&author) {
+                let known = self.settled.entry(author).or_default();
+                *known = through.max(*known);
+            }
         }
     }
 

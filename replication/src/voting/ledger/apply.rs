@@ -1,5 +1,6 @@
 //! Committing one round: by running its winner, or by taking its effects from others.
 
+use std::mem;
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -195,6 +196,7 @@ impl Ledger {
         storage.save(RECORDS, LEDGER_KEY, &self.anchor);
         let record = Record {
             before,
+            settled: mem::take(&mut self.settled),
             winner,
             bytes: edit.old_bytes.max(edit.new_bytes) + 32 * edit.barriers.len(),
             barriers: edit.barriers,

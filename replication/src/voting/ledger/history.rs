@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::ids::Digest;
 use crate::protocol::{Storage, Writes};
-use crate::voting::batch::{Position, Winner};
+use crate::voting::batch::{Position, Settled, Winner};
 use crate::voting::tables::HISTORY;
 
 const MOST_ROUNDS: usize = 4096;
@@ -21,6 +21,8 @@ const FEWEST_ROUNDS: usize = 2;
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Record {
     pub before: Position,
+    /// This node's own row of the time-table, as it left that position.
+    pub settled: Settled,
     pub winner: Winner,
     pub barriers: Vec<Digest>,
     /// The old value of each row that changed, unless they were too large to keep.

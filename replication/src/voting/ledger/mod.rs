@@ -20,7 +20,7 @@ pub use apply::OUTCOME_GRACE_ROUNDS;
 use history::History;
 pub use view::View;
 
-use super::batch::{BatchId, Checked, Position, Winner};
+use super::batch::{BatchId, Checked, Position, Settled, Winner};
 use super::tables::{LEDGER_KEY, RECORDS, STATE};
 use crate::catalog::{Catalog, Standing};
 use crate::ids::{Digest, NodeId};
@@ -55,6 +55,8 @@ pub struct Ledger {
     last_winners: BTreeMap<NodeId, u64>,
     history: History,
     history_bytes: usize,
+    /// For the next record of the history.
+    settled: Settled,
     /// Rows that are of no more use, and may not all be deleted yet.
     litter: VecDeque<(Table, Span)>,
 }
@@ -69,6 +71,7 @@ impl Ledger {
             last_winners: BTreeMap::new(),
             history: History::open(&step.storage)?,
             history_bytes,
+            settled: Settled::new(),
             litter: VecDeque::new(),
         };
         let me = ledger.catalog.members.get(&step.id);
@@ -156,6 +159,17 @@ impl Ledger {
     pub fn position_at(&self, round: u64) -> Option<Position> {
         let record = self.history.records().get(self.index_after(round)?);
         Some(record.map_or(self.position(), |record| record.before))
+    }
+
+    /// Has the node's row of the time-table remembered with the position that it is about to leave.
+    pub fn note_settled(&mut self, settled: Settled) {
+        self.settled = settled;
+    }
+
+    /// A recent position that the node has left, and its row of the time-table then.
+    pub fn settled_at(&self, round: u64) -> Option<(Position, Settled)> {
+        let record = self.history.records().get(self.index_after(round)?)?;
+        Some((record.before, record.settled.clone()))
     }
 
     /// The oldest position that is remembered, and the winners since.

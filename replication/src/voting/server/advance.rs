@@ -205,6 +205,7 @@ impl Server {
             Mandate::Frozen => Ok(false),
             Mandate::Commit(&Winner::Batch(batch)) => self.commit(step, batch, &[]),
             Mandate::Commit(Winner::Eviction(order)) => {
+                self.ledger.note_settled(self.settled());
                 self.ledger.evict(&mut step.storage, order.clone())?;
                 self.note_progress(step, false);
                 Ok(true)
@@ -225,6 +226,7 @@ impl Server {
         let Some(entries) = self.tally.body(&batch).filter(|_| is_due) else {
             return Ok(false);
         };
+        self.ledger.note_settled(self.settled());
         let authority = (&step.credential.root, self.log.realm());
         let outcomes = (self.ledger).apply(&mut step.storage, authority, batch, &entries)?;
         for entry in entries.iter() {

@@ -224,6 +224,7 @@ impl Server {
 
     fn follow(&mut self, step: &mut Step, effects: Vec<Effects>) -> Result<()> {
         for effects in effects {
+            self.ledger.note_settled(self.settled());
             self.ledger.follow(&mut step.storage, effects)?;
             self.note_progress(step, false);
         }

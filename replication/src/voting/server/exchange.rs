@@ -9,7 +9,7 @@ use super::Server;
 use crate::gossip::{self, Event, EventId};
 use crate::ids::NodeId;
 use crate::protocol::{Service, Step};
-use crate::voting::batch::{BatchId, Entry, Payload, Status, Winner};
+use crate::voting::batch::{BatchId, Entry, Payload, Settled, Status, Winner};
 use crate::voting::eviction::Mandate;
 use crate::voting::message::{Greeting, Peer};
 use crate::voting::outbox::Custody;
@@ -122,13 +122,18 @@ impl Server {
     }
 
     pub(super) fn status(&self, step: &Step) -> Status {
-        let heads = self.log.heads().into_iter();
-        let settled = heads.map(|(id, head)| (id, self.tally.settled(id, head.sequence)));
         Status {
             position: self.ledger.position(),
             tolerance: self.tolerance(step),
-            settled: settled.collect(),
+            settled: self.settled(),
         }
+    }
+
+    pub(super) fn settled(&self) -> Settled {
+        let heads = self.log.heads().into_iter();
+        heads
+            .map(|(id, head)| (id, self.tally.settled(id, head.sequence)))
+            .collect()
     }
 
     /// The batches that the next round may need, and that this node has not seen.
@@ -151,7 +156,7 @@ impl Server {
         let epoch = step.catalog().epoch;
         let greeting = Greeting {
             status: self.may_sign().then(|| self.status(step)),
-            echo: self.ledger.position_at(self.peers.round(to)),
+            echo: self.ledger.settled_at(self.peers.round(to)),
             epoch,
             attested_by: self.proofs.attested_by(epoch),
             is_stranded: self.is_stranded(step),
