@@ -46,7 +46,7 @@ impl Bank {
                     1 => bank.audit_in_transaction(&ledger).await,
                     choice => bank.transfer(&link, &ledger, choice == 2).await,
                 }
-                let pause = link.random(|random| random.random_range(1..200));
+                let pause = link.random(|random| random.random_range(1..400));
                 link.sleep(Duration::from_millis(pause)).await;
             }
         });

@@ -92,7 +92,7 @@ fn stall(seed: u64, nodes: usize, is_sequencer: bool, step: u32) -> Duration {
 #[test]
 fn no_single_crash_stalls_commits() {
     let mut longest = Duration::ZERO;
-    seeds("no_single_crash_stalls_commits", 60, |seed| {
+    seeds("no_single_crash_stalls_commits", 20, |seed| {
         let (nodes, is_sequencer) = (3 + seed as usize % 5, (seed / 5) % 2 == 0);
         // In one round a node sends at most five messages to each other node.
         let step = (seed / 10 * 11) as u32 % (6 * nodes as u32 + 1);

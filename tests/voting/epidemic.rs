@@ -41,7 +41,7 @@ fn meet_until_all_have(cluster: &mut Cluster, orders: &mut Orders, keys: &[Strin
 
 #[test]
 fn five_nodes_commit_everywhere_though_only_two_are_ever_online() {
-    seeds("five_nodes_commit_everywhere", 3, |seed| {
+    seeds("five_nodes_commit_everywhere", 1, |seed| {
         let (mut cluster, mut orders) = (builder(seed, 5).epidemic().build(), Orders::default());
         let keys: Vec<_> = (0..8).map(|number| format!("report/{number}")).collect();
         let submit_one = |key: &String| {

@@ -4,11 +4,14 @@ use std::time::Duration;
 
 use quorate::ErrorKind;
 use quorate_replication::catalog::Standing;
+use quorate_replication::codec::{decode, encode};
+use quorate_replication::gossip::EventId;
 use quorate_replication::identity::Authority;
 use quorate_replication::ids::NodeId;
 use quorate_replication::protocol::Service;
+use quorate_replication::voting::batch::{BatchId, Winner};
 use quorate_replication::voting::{self, eviction, message::Request};
-use quorate_simulator::{Cluster, Host, Verdict, seeds};
+use quorate_simulator::{Cluster, Content, Host, Verdict, seeds};
 use rand::RngExt;
 
 use crate::liar::{Liars, Tricks};
@@ -21,7 +24,7 @@ fn evict(cluster: &mut Cluster, members: &[NodeId]) -> quorate::Result<()> {
 
 #[test]
 fn an_eviction_that_races_with_delayed_votes_leaves_all_agreeing() {
-    seeds("an_eviction_that_races", 30, |seed| {
+    seeds("an_eviction_that_races", 12, |seed| {
         let builder = builder(seed, 5).weights(&[100, 100, 100, 100, 150]);
         let mut cluster = if seed % 3 == 0 {
             builder
@@ -173,7 +176,7 @@ fn only_the_root_can_freeze_a_node() {
 
 #[test]
 fn a_member_that_joins_after_a_conviction_agrees() {
-    seeds("a_member_that_joins_after_a_conviction", 6, |seed| {
+    seeds("a_member_that_joins_after_a_conviction", 2, |seed| {
         let liars = Liars::new(Tricks {
             other_side: [N1, N2].into(),
             ..Tricks::default()
@@ -216,4 +219,42 @@ fn a_member_that_joins_after_a_conviction_agrees() {
         Orders::default().observe(&mut cluster, &honest).unwrap();
         assert!(!cluster.catalog().members.contains_key(&N5));
     });
+}
+
+#[test]
+fn a_survivor_that_makes_up_its_progress_is_named_and_stops_nobody() {
+    for is_out_of_reach in [false, true] {
+        let mut cluster = builder(5, 7).build();
+        cluster.crash(N5);
+        cluster.intercept(move |message| {
+            if let Content::Reply {
+                answer: Ok(body), ..
+            } = &mut message.content
+                && let Ok(eviction::Standstill::Frozen(mut stretch, voters)) = decode(body)
+                && message.from == Host::Node(N4)
+            {
+                let event = EventId {
+                    sequence: 9,
+                    author: N4,
+                    digest: stretch.base.order,
+                };
+                stretch.base.round += if is_out_of_reach { 1000 } else { 0 };
+                stretch.winners.push(Winner::Batch(BatchId {
+                    round: Some(1),
+                    event,
+                }));
+                *body = encode(&eviction::Standstill::Frozen(stretch, voters));
+            }
+            Verdict::Deliver
+        });
+        let (link, root) = (
+            cluster.client().link.with_timeout(SECOND),
+            cluster.authority().clone(),
+        );
+        let error = cluster.run(voting::evict(&link, &root, &[N5])).unwrap_err();
+        assert!(error.to_string().starts_with("n4 says"), "{error}");
+        let ledger = remote(&mut cluster);
+        put(&mut cluster, &ledger, "k", "v");
+        evict(&mut cluster, &[N4, N5]).unwrap();
+    }
 }

@@ -25,17 +25,14 @@ fn styled(seed: u64, nodes: usize) -> Builder {
     }
 }
 
-fn capped(seed: u64) -> Cluster {
+fn capped(seed: u64) -> Builder {
     let settings = Settings {
         log_bytes: CAP_BYTES,
         history_bytes: CAP_BYTES,
         ..Settings::default()
     };
     let wrap = |builder: Builder, node| builder.wrap_servers(node, with_settings(settings.clone()));
-    [N1, N2, N3, N4]
-        .into_iter()
-        .fold(styled(seed, 4), wrap)
-        .build()
+    [N1, N2, N3, N4].into_iter().fold(styled(seed, 4), wrap)
 }
 
 /// The size of all that a node's database holds.
@@ -103,7 +100,7 @@ fn an_older_copy_that_could_not_know_is_convicted_and_removed() {
 #[test]
 fn a_node_that_dies_while_copying_the_state_has_the_old_one_or_the_new() {
     seeds("a_node_that_dies_while_copying", 2, |seed| {
-        let mut cluster = capped(seed);
+        let mut cluster = capped(seed).build();
         let ledger = at(&mut cluster, N1);
         put(&mut cluster, &ledger, "gone", "soon");
         assert_converge(&mut cluster, &[N1, N2, N3, N4]);
@@ -162,7 +159,7 @@ fn what_a_failed_write_dropped_is_applied_when_it_comes_again() {
 #[test]
 fn a_peer_that_is_down_for_100_times_the_cap_costs_no_disk_and_catches_up() {
     for seed in 0..2 {
-        let mut cluster = capped(seed);
+        let mut cluster = capped(seed).build();
         let ledger = at(&mut cluster, N1);
         put(&mut cluster, &ledger, "deleted", "while n4 is away");
         assert_converge(&mut cluster, &[N1, N2, N3, N4]);
@@ -196,6 +193,18 @@ fn a_peer_that_is_down_for_100_times_the_cap_costs_no_disk_and_catches_up() {
         put(&mut cluster, &near, "k", "back");
         assert_eq!(get(&mut cluster, &near, "deleted"), None);
     }
+}
+
+#[test]
+fn the_log_is_bounded_with_too_few_witnesses_for_a_margin() {
+    let mut cluster = capped(0).weights(&[3, 3, 1, 1]).build();
+    [N3, N4].into_iter().for_each(|node| cluster.crash(node));
+    let ledger = at(&mut cluster, N1);
+    (0..20).for_each(|_| put(&mut cluster, &ledger, "k", [0; CAP_BYTES]));
+    cluster.run_for(SECOND);
+    assert!(gauge(&mut cluster, N1, "gossip_log_bytes") < 5 * CAP_BYTES as u64);
+    [N3, N4].into_iter().for_each(|node| cluster.restart(node));
+    assert_converge(&mut cluster, &[N1, N2, N3, N4]);
 }
 
 #[test]

@@ -148,3 +148,40 @@ fn example_2_waits_for_receipts() {
     assert_converge(&mut cluster, &[N1, N2, N3, N4]);
     assert_eq!(holders(&mut cluster, &[N1]), [Some("n1".into())]);
 }
+
+#[test]
+fn careful_nodes_do_not_take_up_the_wrong_commits_of_careless_ones() {
+    for seed in 0..3 {
+        let liars = Liars::new(Tricks {
+            other_side: [N2, N4].into(),
+            ..Tricks::default()
+        });
+        let mut cluster = (builder(seed, 5)
+            .epidemic()
+            .tolerance(N1, 0)
+            .tolerance(N2, 0))
+        .wrap_servers(N5, liars.recruit())
+        .build();
+        cluster.partition(&[N1, N3], &[N2, N4]);
+        claim(&mut cluster, N1);
+        claim(&mut cluster, N2);
+        cluster.run_for(SECOND);
+        assert_eq!(
+            holders(&mut cluster, &[N1, N2]),
+            [Some("n1".into()), Some("n2".into())]
+        );
+
+        // The careless nodes stay apart from those that could set them right.
+        cluster.heal();
+        cluster.partition(&[N1, N3], &[N2]);
+        let mut orders = Orders::default();
+        for step in 0..60 {
+            if step == 30 {
+                cluster.heal();
+            }
+            cluster.run_for(SECOND / 10);
+            orders.observe(&mut cluster, &[N3, N4]).unwrap();
+        }
+        assert_converge(&mut cluster, &[N1, N2, N3, N4]);
+    }
+}

@@ -189,6 +189,18 @@ impl Plot {
                 round: 1 << 40,
                 answer: false_answer(&query),
             },
+            Peer::Vouch(position, places) if self.tricks.forges => {
+                let place = |(author, sequence)| {
+                    (
+                        author,
+                        Some(Head {
+                            sequence,
+                            digest: position.order,
+                        }),
+                    )
+                };
+                Peer::Vouched(position, places.into_iter().map(place).collect())
+            }
             Peer::Countersign(query, round) if self.tricks.forges => Peer::Signed {
                 query: query.digest(),
                 round,

@@ -2,17 +2,19 @@
 
 use quorate::{AbortReason, ErrorKind, TransactionStatus};
 use quorate_replication::catalog::Change;
-use quorate_replication::codec::encode;
-use quorate_replication::gossip::{self, Event, Head, Heads};
+use quorate_replication::codec::{decode, encode};
+use quorate_replication::gossip::{self, Event, Head, Heads, Log};
 use quorate_replication::identity::{Credential, DAY, Grant, Right, Terms};
 use quorate_replication::ids::KeyEpoch;
-use quorate_replication::protocol::{Refusal, Service};
+use quorate_replication::protocol::{Refusal, Service, Table};
 use quorate_replication::voting;
-use quorate_replication::voting::batch::{Batch, Entry, Payload};
+use quorate_replication::voting::batch::{Batch, BatchId, Entry, Payload};
 use quorate_replication::voting::message::{Ask, Peer, Reply, Request};
-use quorate_replication::voting::query::{Query, Subject};
+use quorate_replication::voting::query::{Answer, Query, Subject};
+use quorate_replication::voting::sequencer::{self, Acceptance, Ballot};
 use quorate_replication::voting::submission::{Contents, Submission, Update, Write, stored_value};
-use quorate_simulator::{Client, Cluster};
+use quorate_simulator::check::Registers;
+use quorate_simulator::{Client, Cluster, Content, Host, Nemesis, Verdict, seeds};
 
 use crate::liar::{Liars, Tricks};
 use crate::support::*;
@@ -191,4 +193,168 @@ fn a_client_needs_one_signature_more_than_its_tolerance_and_one_node_can_relay_t
         get(&mut cluster, &ledger.with_tolerance(0), "k").as_deref(),
         Some("1000000")
     );
+}
+
+#[test]
+fn a_lying_sequencer_cannot_pass_a_transaction_with_an_expired_certificate() {
+    for (days_later, is_allowed) in [(0, true), (3, false)] {
+        let silent = Liars::new(Tricks {
+            withheld_share: 1.0,
+            ..Tricks::default()
+        });
+        let mut cluster = builder(1, 4).wrap_servers(N4, silent.recruit()).build();
+        let rights = [Grant::on(Right::Write, KEYSPACE)].into_iter().collect();
+        let author = cluster.issue(&Terms::client("old", rights, cluster.now() + DAY));
+        for node in cluster.nodes() {
+            cluster.set_clock(node, cluster.now() + days_later * DAY);
+        }
+        let entries = vec![Entry::Submission(write_by(&cluster, &author, KEYSPACE))];
+        let batch = Some(Batch {
+            round: Some(1),
+            entries: entries.clone(),
+        });
+        let payload = encode(&Payload {
+            batch,
+            ..Payload::default()
+        });
+        cluster.inspect(N4, |step| {
+            let (realm, signer) = (
+                voting::realm(step.catalog().cluster),
+                (N4, &step.credential.key),
+            );
+            let event = Event::sign(realm, signer, Head::default(), 1, Heads::new(), payload);
+            let acceptance = Acceptance {
+                ballot: Ballot {
+                    number: 1,
+                    node: N4,
+                },
+                batch: BatchId {
+                    round: Some(1),
+                    event: event.header.id(realm),
+                },
+            };
+            for message in [
+                Peer::Gossip(gossip::Message::Push(vec![event]), None),
+                Peer::Ordering(sequencer::Message::Accepted(acceptance)),
+                Peer::Forward(entries),
+            ] {
+                step.send([N1, N2, N3], Service::Gossip, &message);
+            }
+        });
+        cluster.run_for(SECOND);
+        let ledger = at(&mut cluster, N1);
+        put(&mut cluster, &ledger, "other", "commits go on");
+        assert_eq!(get(&mut cluster, &ledger, "k").is_some(), is_allowed);
+    }
+}
+
+#[test]
+fn a_node_that_serves_false_reads_cannot_make_transactions_abort_for_ever() {
+    let mut cluster = builder(1, 4).build();
+    let ledger = remote(&mut cluster);
+    put(&mut cluster, &ledger, "k", "true");
+    put(&mut cluster, &ledger, "k", "true");
+    let liar = Host::Node(named_by(&mut cluster, N1, "voting_sequencer")[0]);
+    cluster.intercept(move |message| {
+        if let Content::Reply {
+            answer: Ok(body), ..
+        } = &mut message.content
+            && let Ok(
+                mut reply @ Reply {
+                    answer: Answer::Value(_),
+                    ..
+                },
+            ) = decode(body)
+            && message.from == liar
+        {
+            reply.answer = Answer::Value(None);
+            *body = encode(&reply);
+        }
+        Verdict::Deliver
+    });
+    let mut attempt = || {
+        let mut transaction = ledger.begin();
+        let seen = cluster.run(transaction.get(bytes("k"))).unwrap();
+        transaction.put(bytes("copy"), seen);
+        cluster.run(transaction.commit()).is_ok()
+    };
+    assert!(!attempt());
+    assert!((0..8).any(|_| attempt()));
+    cluster.stop_intercepting();
+    assert_eq!(get(&mut cluster, &ledger, "copy").as_deref(), Some("true"));
+}
+
+#[test]
+fn a_chain_that_was_skipped_to_a_place_goes_on_only_from_that_very_event() {
+    let mut cluster = builder(1, 2).build();
+    let (key, realm) = (
+        cluster.credential(N2).key.clone(),
+        voting::realm(cluster.catalog().cluster),
+    );
+    let sign = |after, payload: u8| {
+        Event::sign(realm, (N2, &key), after, 1, Heads::new(), encode(&payload))
+    };
+    let head = |event: &Event| Head {
+        sequence: 1,
+        digest: event.header.id(realm).digest,
+    };
+    let [vouched, other] = [1, 2].map(|fork| head(&sign(Head::default(), fork)));
+    cluster.inspect(N1, |step| {
+        let mut log = Log::<u8>::open(step, realm, Table::new(Service::Gossip, 15)).unwrap();
+        log.admit([(N2, key.public())]);
+        log.skip_to(&mut step.storage, N2, vouched);
+        for (after, accepted) in [(other, 0), (vouched, 1)] {
+            let push = gossip::Message::Push(vec![sign(after, 3)]);
+            assert_eq!(
+                log.receive(&mut step.storage, N2, push)
+                    .unwrap()
+                    .events
+                    .len(),
+                accepted
+            );
+        }
+    });
+}
+
+#[test]
+fn fresh_reads_and_writes_are_linearizable_under_faults() {
+    let mut completed = 0;
+    seeds("fresh_reads_and_writes_are_linearizable", 4, |seed| {
+        let (mut cluster, history) = (
+            builder(seed, 3 + seed as usize % 3).build(),
+            Registers::new(),
+        );
+        let clients = [
+            cluster.client(),
+            cluster.client(),
+            cluster.client_at(N1, cluster.admin()),
+        ];
+        let tasks = clients.iter().enumerate().map(|(number, client)| {
+            let ledger = handle(&cluster, client).with_timeout(SECOND);
+            let (history, link) = (history.clone(), client.link.clone());
+            cluster.spawn(client, async move {
+                for turn in 0..4 {
+                    let value = bytes(format!("{number}/{turn}"));
+                    let call = history.put("k", Some(&value));
+                    if ledger.put(bytes("k"), Some(value)).await.is_ok() {
+                        call.done();
+                    }
+                    link.sleep(SECOND / 10).await;
+                    let call = history.get("k");
+                    if let Ok(value) = ledger.get(bytes("k")).await {
+                        call.saw(value.as_deref());
+                    }
+                }
+            })
+        });
+        let tasks: Vec<_> = tasks.collect();
+        cluster.unleash(Nemesis {
+            most_down: 1,
+            ..Nemesis::default()
+        });
+        cluster.join(tasks);
+        history.check().unwrap();
+        completed += history.completed();
+    });
+    assert!(completed > 0);
 }

@@ -12,3 +12,4 @@ mod sessions;
 mod strangers;
 mod support;
 mod usage;
+mod voting;

@@ -48,7 +48,7 @@ impl Chain {
         let floor = self.floor.head;
         match self.entry(sequence) {
             Some(entry) => Some(entry.digest),
-            None => (sequence == floor.sequence && floor.is_seen()).then_some(floor.digest),
+            None => (sequence == floor.sequence && sequence > 0).then_some(floor.digest),
         }
     }
 

@@ -12,6 +12,10 @@ use crate::ids::{Digest, NodeId};
 
 const DOMAIN: &str = "quorate gossip event 1";
 
+/// Whatever is accepted must fit into a supply, beside all else that one may hold.
+const MAX_PAYLOAD_BYTES: usize = 104 << 20;
+const MAX_HEADS: usize = 1024;
+
 /// Names one log of one cluster, so that an event signed for it means nothing in another.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Realm(Digest);
@@ -31,14 +35,8 @@ impl Realm {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Head {
     pub sequence: u64,
-    /// All zeros if the holder skipped to this place and has not seen the event.
+    /// All zeros at sequence 0.
     pub digest: Digest,
-}
-
-impl Head {
-    pub fn is_seen(&self) -> bool {
-        self.digest != Digest::default()
-    }
 }
 
 /// A version vector, with hashes.
@@ -79,7 +77,7 @@ impl Header {
     /// The event's id, if `key` signed it.
     pub fn verify(&self, realm: Realm, key: &PublicKey) -> Option<EventId> {
         let id = self.id(realm);
-        key.verify(DOMAIN, &id.digest.0, &self.signature)
+        (self.heads.len() <= MAX_HEADS && key.verify(DOMAIN, &id.digest.0, &self.signature))
             .then_some(id)
     }
 }
@@ -127,6 +125,7 @@ impl Event {
     }
 
     pub fn verify<P: DeserializeOwned>(self, realm: Realm, key: &PublicKey) -> Option<Verified<P>> {
+        (self.payload.len() <= MAX_PAYLOAD_BYTES).then_some(())?;
         let id = self.header.verify(realm, key)?;
         (Digest::of(&self.payload) == self.header.payload).then_some(())?;
         Verified::trusting(id, self)

@@ -158,7 +158,7 @@ impl<P: Serialize + DeserializeOwned> Log<P> {
         Ok(())
     }
 
-    fn is_followed(&self, author: NodeId) -> bool {
+    pub(super) fn is_followed(&self, author: NodeId) -> bool {
         author != self.me && self.keys.contains_key(&author) && !self.is_convicted(author)
     }
 
@@ -187,7 +187,7 @@ impl<P: Serialize + DeserializeOwned> Log<P> {
             let Some(next) = self.early.remove(&(author, head.sequence + 1)) else {
                 return Ok(());
             };
-            if head.is_seen() && head.digest != next.event.header.previous {
+            if head.digest != next.event.header.previous {
                 return self.examine(storage, &next.event.header);
             }
             self.store(storage, next.id, &next.event);
@@ -210,7 +210,7 @@ impl<P: Serialize + DeserializeOwned> Log<P> {
             let theirs = pull.heads[&author];
             let (floor, head) = (chain.floor.head.sequence, chain.head().sequence);
             let held = chain.digest_at(theirs.sequence);
-            if theirs.is_seen() && held.is_some_and(|held| held != theirs.digest) {
+            if held.is_some_and(|held| held != theirs.digest) {
                 (supply.evidence).extend(self.header(storage, author, theirs.sequence)?);
             } else if theirs.sequence >= head {
                 continue;

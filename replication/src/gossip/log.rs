@@ -206,31 +206,44 @@ impl<P: Serialize + DeserializeOwned> Log<P> {
         Ok(storage.get(table, &[LOST_STATE])?.is_some())
     }
 
-    /// Forgets the events of `author` up to `sequence`. Past the head, it skips events never seen:
-    /// the host must then have their effects from verified state.
+    /// The place of `sequence` in the chain held here, unless it is below the floor.
+    pub fn place(&self, author: NodeId, sequence: u64) -> Option<Head> {
+        let digest = self.chains.get(&author)?.digest_at(sequence)?;
+        Some(Head { sequence, digest })
+    }
+
+    /// Forgets the events of `author` up to `sequence`.
     pub fn discard_through(
         &mut self,
         storage: &mut Storage,
         author: NodeId,
         sequence: u64,
     ) -> Result<()> {
-        let (floor, head) = (self.floor(author), self.head(author).sequence);
-        if sequence <= floor {
-            return Ok(());
+        let place = self.place(author, sequence);
+        if let Some(head) = place.filter(|_| sequence > self.floor(author)) {
+            let header = self.header(storage, author, sequence)?;
+            self.raise_floor(storage, author, Floor { head, header });
         }
-        let header = self.header(storage, author, sequence)?;
-        for passed in floor + 1..=sequence.min(head) {
+        Ok(())
+    }
+
+    /// Goes on from a place beyond the head. The host must have it on good authority that nothing
+    /// in the chain that ends with this very digest still matters.
+    pub fn skip_to(&mut self, storage: &mut Storage, author: NodeId, head: Head) {
+        if self.is_followed(author) && head.sequence > self.head(author).sequence {
+            self.raise_floor(storage, author, Floor { head, header: None });
+        }
+    }
+
+    fn raise_floor(&mut self, storage: &mut Storage, author: NodeId, floor: Floor) {
+        let sequence = floor.head.sequence;
+        for passed in self.floor(author) + 1..=sequence.min(self.head(author).sequence) {
             storage.remove(self.table, &event_key(author, passed));
         }
-        let chain = self.chains.entry(author).or_default();
-        let digest = chain.digest_at(sequence).unwrap_or_default();
-        let head = Head { sequence, digest };
-        let floor = Floor { head, header };
         storage.save(self.table, &author_key(FLOOR, author), &(author, &floor));
-        chain.raise_floor(floor);
+        self.chains.entry(author).or_default().raise_floor(floor);
         self.early
             .retain(|&(by, early), _| by != author || early > sequence);
-        Ok(())
     }
 
     /// Forgets a former member altogether, except for its conviction.

@@ -91,6 +91,10 @@ impl Rights {
             .find(|grant| !other.allow(grant.right, grant.keyspace.as_deref()))
     }
 
+    pub fn allow_somewhere(&self, right: Right) -> bool {
+        self.0.iter().any(|grant| grant.right == right)
+    }
+
     pub fn iter(&self) -> impl Iterator<Item = &Grant> {
         self.0.iter()
     }

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use quorate_engine::Result;
+use quorate_engine::{Error, Result};
 use serde::{Deserialize, Serialize};
 
 use super::submission::{Authorized, Submission};
@@ -11,7 +11,10 @@ use crate::catalog::{Eviction, Proposal};
 use crate::codec::encode;
 use crate::gossip::{Conviction, EventId};
 use crate::identity::{Principal, Root};
-use crate::ids::{Digest, NodeId};
+use crate::ids::{Digest, NodeId, Time};
+
+/// The limit on every entry but a submission. An honest batch must always fit into an event.
+const SMALL_ENTRY_BYTES: usize = 1 << 20;
 
 /// Something that needs a place in the commit order. Having a second place has no effect.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -35,6 +38,9 @@ pub(super) enum Checked {
 
 impl Entry {
     pub(super) fn check(&self, root: &Root) -> Result<Checked> {
+        if !matches!(self, Self::Submission(_)) && self.bytes() > SMALL_ENTRY_BYTES {
+            return Err(Error::too_large("proposal", self.bytes(), "1 MiB"));
+        }
         Ok(match self {
             Self::Submission(submission) => {
                 Checked::Submission(Arc::new(submission.authorize(root)?))
@@ -56,6 +62,15 @@ impl Entry {
 }
 
 impl Checked {
+    /// Whether its author's certificate had expired by `time`.
+    pub fn had_expired(&self, time: Time) -> bool {
+        match self {
+            Self::Submission(submission) => submission.author.not_after < time,
+            Self::Catalog(_, author) => author.not_after < time,
+            Self::Conviction(_) | Self::Barrier(_) => false,
+        }
+    }
+
     pub fn id(&self) -> Digest {
         match self {
             Self::Submission(submission) => submission.id.digest,

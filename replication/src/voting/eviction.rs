@@ -9,7 +9,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use quorate_engine::Result;
 use serde::{Deserialize, Serialize};
 
-use super::batch::{Position, Winner};
+use super::batch::{BatchId, Position, Winner};
 use super::tables::{EVICTIONS_KEY, RECORDS};
 use crate::codec::encode;
 use crate::identity::{Authority, Root, Signature};
@@ -28,10 +28,18 @@ pub struct Attempt {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Order {
     Freeze,
+    /// Asks a frozen node to fetch the batches of rounds that too few survivors vouch for.
+    Draft(Stretch),
     /// The attempt has failed, and will decree nothing.
     Release,
     /// The last winner is the eviction.
     Decree(Stretch),
+}
+
+impl Order {
+    pub fn is_final(&self) -> bool {
+        matches!(self, Self::Release | Self::Decree(_))
+    }
 }
 
 /// Some consecutive rounds.
@@ -49,6 +57,17 @@ impl Stretch {
             Some(*position)
         });
         [self.base].into_iter().chain(later)
+    }
+
+    /// The batches after `position`, each with its round. `None` if this does not pass through it.
+    pub fn batches_after(&self, position: Position) -> Option<Vec<(u64, BatchId)>> {
+        let index = self.positions().position(|passed| passed == position)?;
+        let rounds = (position.round + 1..).zip(&self.winners[index..]);
+        let batches = rounds.filter_map(|(round, winner)| match winner {
+            Winner::Batch(batch) => Some((round, *batch)),
+            Winner::Eviction(_) => None,
+        });
+        Some(batches.collect())
     }
 
     pub fn last_round(&self) -> u64 {
@@ -93,6 +112,8 @@ pub enum Standstill {
     Frozen(Stretch, BTreeSet<NodeId>),
     /// This notice overrides the one that it was given.
     Overridden(Box<Notice>),
+    /// It holds every batch that it would need for the draft.
+    Ready,
     Noted,
 }
 
@@ -125,9 +146,9 @@ impl Evictions {
     pub fn record(&mut self, storage: &mut Storage, notice: Notice) {
         let attempt = notice.attempt;
         let is_news = match self.notices.get(&attempt) {
-            Some(known) => known.order == Order::Freeze && notice.order != Order::Freeze,
+            Some(known) => !known.order.is_final() && notice.order != Order::Freeze,
             None => {
-                notice.order != Order::Freeze
+                notice.order.is_final()
                     || self.governing().is_none_or(|other| other.attempt < attempt)
             }
         };
@@ -158,13 +179,21 @@ impl Evictions {
 
     pub fn frozen_for(&self) -> Option<Attempt> {
         let notice = self.governing()?;
-        (notice.order == Order::Freeze).then_some(notice.attempt)
+        (!notice.order.is_final()).then_some(notice.attempt)
     }
 
     /// The notices that end a freeze for `attempt`.
     pub fn endings(&self, attempt: Attempt) -> impl Iterator<Item = &Notice> {
         let notices = self.notices.range(attempt..).map(|(_, notice)| notice);
-        notices.filter(|notice| notice.order != Order::Freeze)
+        notices.filter(|notice| notice.order.is_final())
+    }
+
+    /// The batches that a draft or a decree would have a node at `position` commit.
+    pub fn batches_ahead(&self, position: Position) -> Option<Vec<(u64, BatchId)>> {
+        match &self.unfinished(position.round)?.order {
+            Order::Draft(stretch) | Order::Decree(stretch) => stretch.batches_after(position),
+            Order::Freeze | Order::Release => None,
+        }
     }
 
     pub fn mandate(&self, position: Position) -> Mandate<'_> {

@@ -1,6 +1,6 @@
 //! What clients ask of a node, and what members tell each other.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
@@ -11,7 +11,7 @@ use super::query::{Answer, Query};
 use super::sequencer;
 use super::submission::Submission;
 use crate::catalog::{Attestation, Proof};
-use crate::gossip::{self, Event, EventId};
+use crate::gossip::{self, Event, EventId, Head};
 use crate::identity::Signature;
 use crate::ids::{Digest, Epoch, NodeId};
 
@@ -77,6 +77,10 @@ pub enum Peer {
         /// `None` if the node cannot look back to that round.
         signature: Option<Signature>,
     },
+    /// Asks for the digests at these places, of the chains that were settled that far by the position.
+    Vouch(Position, Settled),
+    /// With the position by which they were. `None` if the sender cannot say.
+    Vouched(Position, BTreeMap<NodeId, Option<Head>>),
     Attestations(Vec<Attestation>),
     Proof(Proof),
     Notice(Box<Notice>),

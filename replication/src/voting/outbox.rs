@@ -12,7 +12,7 @@ use super::batch::{Checked, Entry};
 use super::ledger::{Ledger, rows};
 use super::submission::Verdict;
 use super::tables::OUTBOX;
-use crate::ids::Digest;
+use crate::ids::{Digest, Time};
 use crate::protocol::{Step, Storage, Writes};
 
 /// A batch takes no entry that would bring it past this size, unless it is the first.
@@ -151,6 +151,20 @@ impl Outbox {
         let stale = old.filter(|item| item.custody != Custody::Durable);
         let stale: Vec<_> = stale.map(|item| item.id).collect();
         stale.into_iter().for_each(|id| self.remove(storage, id));
+    }
+
+    /// Drops the entries whose authors' certificates had expired by `time`.
+    pub fn remove_expired(&mut self, storage: &mut Storage, time: Time) {
+        let expired = self
+            .items
+            .values()
+            .filter(|item| item.checked.had_expired(time));
+        for id in Vec::from_iter(expired.map(|item| item.id)) {
+            tracing::warn!(
+                "dropped a transaction whose author's certificate expired while it waited"
+            );
+            self.remove(storage, id);
+        }
     }
 
     pub fn has_unsent(&self) -> bool {

@@ -4,7 +4,7 @@
 //! chosen for each round, so the vote never splits. None of this bears on safety: a member that
 //! lies here can make a round block, and no more.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use quorate_engine::Result;
 use serde::{Deserialize, Serialize};
@@ -227,6 +227,18 @@ impl Sequencer {
         let all = told.chain(promised).chain(self.acceptor.accepted);
         all.filter(move |acceptance| acceptance.is_for(round))
             .map(|acceptance| acceptance.batch)
+    }
+
+    /// The members that say that they have accepted a batch, under any ballot.
+    pub fn acceptors(&self, batch: BatchId) -> BTreeSet<NodeId> {
+        let promises = self.promises.iter().flatten();
+        let promised = promises.filter_map(|(&id, promise)| Some((id, promise.accepted?)));
+        let told = self.acceptances.iter().map(|(&id, &told)| (id, told));
+        let own = self.acceptor.accepted.map(|own| (self.me, own));
+        let all = told.chain(promised).chain(own);
+        all.filter(|(_, acceptance)| acceptance.batch == batch)
+            .map(|(id, _)| id)
+            .collect()
     }
 
     /// Whether a member is known to take part in the present ballot.

@@ -19,7 +19,7 @@ use crate::protocol::{MAX_KEY_BYTES, MAX_VALUE_BYTES, Span};
 
 const DOMAIN: &str = "voting submission";
 /// The most that one transaction may hold, with what it read.
-pub const MAX_TRANSACTION_BYTES: usize = 128 << 20;
+pub const MAX_TRANSACTION_BYTES: usize = 96 << 20;
 /// Room for what is added to a value, or to a transaction, before it is signed.
 const VALUE_OVERHEAD: usize = 1 << 10;
 const SUBMISSION_OVERHEAD: usize = 4 << 20;
@@ -214,7 +214,7 @@ impl Submission {
     /// Needs neither a clock nor a catalog, so every node reaches the same verdict.
     pub fn authorize(&self, root: &Root) -> Result<Authorized> {
         if self.contents.len() > MAX_TRANSACTION_BYTES + SUBMISSION_OVERHEAD {
-            return Err(Error::too_large("transaction", self.bytes(), "128 MiB"));
+            return Err(Error::too_large("transaction", self.bytes(), "96 MiB"));
         }
         let author = root.verify(&self.chain)?;
         let digest = identify(&self.contents, &self.chain);
@@ -222,8 +222,16 @@ impl Submission {
             let message = format!("{} did not sign the transaction", author.name);
             return Err(Error::new(ErrorKind::NotPermitted, message));
         }
+        // Looked at first, since decoding can take many times the submission's size.
+        if !author.rights.allow_somewhere(Right::Write) {
+            let message = format!("the certificate of {} has no right to write", author.name);
+            return Err(Error::new(ErrorKind::NotPermitted, message));
+        }
         let malformed = || Error::invalid("the transaction is malformed");
         let contents: Contents = decode(&self.contents).map_err(|_| malformed())?;
+        if contents.updates.is_empty() {
+            return Err(malformed());
+        }
         for update in &contents.updates {
             for (right, keyspace) in update.rights() {
                 let name = contents.names.get(&keyspace).ok_or_else(malformed)?;
@@ -234,7 +242,7 @@ impl Submission {
                 write.key.len() <= MAX_KEY_BYTES
                     && (write.stored.as_ref()).is_none_or(|stored| sizes.contains(&stored.len()))
             };
-            if !update.writes.iter().all(fits) {
+            if update.writes.is_empty() || !update.writes.iter().all(fits) {
                 return Err(malformed());
             }
         }

@@ -18,6 +18,7 @@ pub const LEDGER_KEY: &[u8] = b"ledger";
 pub const ACCEPTOR_KEY: &[u8] = b"acceptor";
 pub const PROOF_KEY: &[u8] = b"proof";
 pub const EVICTIONS_KEY: &[u8] = b"evictions";
+pub const BORROWED_KEY: &[u8] = b"borrowed";
 pub const UNDONE_KEY: &[u8] = b"undone";
 
 const fn table(number: u8) -> Table {

@@ -5,8 +5,11 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
+use super::ledger::rows;
 use super::message::Peer;
 use super::query::{Answer, Query, Statement, Subject};
+use crate::catalog::Catalog;
+use crate::codec::encode;
 use crate::identity::Signature;
 use crate::ids::{Digest, NodeId};
 use crate::protocol::{Service, Step};
@@ -19,6 +22,8 @@ const LONGEST_PAUSE: Duration = Duration::from_millis(800);
 pub struct Sources {
     pub members: Vec<NodeId>,
     pub needed: usize,
+    /// How many it takes for a catalog that the node does not have. A forged one could open secrets.
+    pub for_catalog: usize,
 }
 
 struct Offer {
@@ -28,6 +33,7 @@ struct Offer {
     /// The member that made the offer is one of them.
     backers: BTreeSet<NodeId>,
     is_disputed: bool,
+    has_new_catalog: bool,
 }
 
 pub struct Transfer {
@@ -98,6 +104,7 @@ impl Transfer {
         let offer = Offer {
             statement: Statement::new(step.catalog().cluster, query, round, &answer),
             round,
+            has_new_catalog: has_other_catalog(&answer, &step.catalog()),
             answer,
             backers: BTreeSet::from([from]),
             is_disputed: false,
@@ -138,15 +145,34 @@ impl Transfer {
     pub fn take_believed(&mut self, sources: &Sources) -> Option<Answer> {
         let mut believed = self.offers.extract_if(.., |_, offer| {
             let members = sources.members.iter();
-            members.filter(|id| offer.backers.contains(id)).count() >= sources.needed
+            members.filter(|id| offer.backers.contains(id)).count() >= offer.needed(sources)
         });
         believed.next().map(|(_, offer)| offer.answer)
     }
 }
 
+fn has_other_catalog(answer: &Answer, known: &Catalog) -> bool {
+    let (effects, rows) = match answer {
+        Answer::Effects(effects) => (effects, &[][..]),
+        Answer::Copy(_, effects, page) => (effects, &page.rows[..]),
+        _ => return false,
+    };
+    let changed = effects.iter().flat_map(|effects| &effects.rows);
+    let changed = changed.map(|(row, value)| (row, value.as_ref()));
+    let mut all = changed.chain(rows.iter().map(|(row, value)| (row, Some(value))));
+    all.any(|(row, value)| row == rows::CATALOG && value != Some(&encode(known)))
+}
+
 impl Offer {
+    fn needed(&self, sources: &Sources) -> usize {
+        match self.has_new_catalog {
+            true => sources.for_catalog,
+            false => sources.needed,
+        }
+    }
+
     fn seek_backers(&self, step: &mut Step, query: &Query, sources: &Sources) {
-        if self.backers.len() < sources.needed {
+        if self.backers.len() < self.needed(sources) {
             let members = sources.members.iter().copied();
             let silent = members.filter(|id| !self.backers.contains(id));
             let request = Peer::Countersign(query.clone(), self.round);

@@ -81,7 +81,7 @@ impl Client {
             return Err(error.into());
         }
         let begun = (transaction.begun)
-            .ok_or_else(|| Error::invalid("the transaction neither reads nor writes anything"))?;
+            .ok_or_else(|| Error::invalid("a submitted transaction must write something"))?;
         let handle = begun.handle().clone();
         let id = self.run(begun.submit()).await?;
         Ok(TransactionHandle::new(self.clone(), handle, id))

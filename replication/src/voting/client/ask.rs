@@ -20,6 +20,8 @@ const CATCH_UP_HOLD: Duration = Duration::from_millis(100);
 /// On top of the hold: for the node's signatures, and the way there and back.
 const SLACK: Duration = Duration::from_millis(450);
 
+const SUSPICIOUS_CONFLICTS: u32 = 4;
+
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Belief {
     /// The answer is acted on as it is.
@@ -131,7 +133,11 @@ impl<'a> Route<'a> {
                 return Ok(None);
             }
         }
-        self.learn(node, &reply, belief == Belief::Attested && !says_nothing);
+        self.learn(
+            node,
+            &reply,
+            belief == Belief::Attested && !says_nothing && (is_home || needed > 0),
+        );
         Ok(Some(reply))
     }
 
@@ -178,7 +184,9 @@ impl<'a> Route<'a> {
         let mut hints = self.handle.shared.hints.lock();
         hints.claimed_round = Some((reply.round, link.clock().uptime));
         if is_believed {
-            hints.relay = relay;
+            if hints.conflicts < SUSPICIOUS_CONFLICTS {
+                hints.relay = relay;
+            }
             hints.believed_round = hints.believed_round.max(reply.round);
         } else {
             hints.relay.get_or_insert(node);
@@ -187,6 +195,24 @@ impl<'a> Route<'a> {
         if is_believed && reply.epoch > link.catalog().epoch {
             let refresher = link.clone();
             link.spawn(async move { refresher.refresh_if_idle().await });
+        }
+    }
+}
+
+impl Handle {
+    /// A node that serves false or old reads makes every transaction abort, so a run of conflicts
+    /// sends the next ones elsewhere.
+    pub(super) fn note_ending(&self, is_conflict: bool) {
+        let mut hints = self.shared.hints.lock();
+        hints.conflicts = if is_conflict {
+            hints.conflicts.wrapping_add(1)
+        } else {
+            0
+        };
+        if is_conflict && hints.conflicts.is_multiple_of(SUSPICIOUS_CONFLICTS) {
+            let catalog = self.link.catalog();
+            let members = catalog.members.keys().copied();
+            hints.relay = (members.clone().find(|&id| Some(id) > hints.relay)).or(members.min());
         }
     }
 }

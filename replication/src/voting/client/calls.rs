@@ -55,6 +55,9 @@ impl Handle {
     }
 
     pub async fn apply_batch(&self, writes: Writes) -> Result<()> {
+        if writes.is_empty() {
+            return Ok(());
+        }
         let writes = BTreeMap::from([(self.keyspace, writes)]);
         self.write(&self.operation(), &[], &writes).await
     }
@@ -103,7 +106,9 @@ impl Handle {
     ) -> Result<()> {
         loop {
             let update = self.seal(operation, reads, writes).await?;
-            match self.commit(operation, update).await? {
+            let verdict = self.commit(operation, update).await?;
+            self.note_ending(verdict == Verdict::Aborted(AbortReason::Conflict));
+            match verdict {
                 Verdict::Committed => return Ok(()),
                 Verdict::Aborted(AbortReason::Expired) => {}
                 Verdict::Aborted(AbortReason::KeyReplaced) => {

@@ -117,7 +117,7 @@ pub(super) fn size_of(update: &Update) -> Result<usize> {
         return Err(Error::too_large(
             "transaction",
             bytes,
-            "128 MiB with its reads",
+            "96 MiB with its reads",
         ));
     }
     Ok(bytes)

@@ -79,7 +79,9 @@ impl Run<'_> {
             awaited.extend(foremost.into_iter().flat_map(|(_, voters)| voters));
             awaited.retain(|id| !self.members.contains(id) && !frozen.contains_key(id));
             if awaited.is_empty() {
-                return common_stretch(&catalog, &frozen);
+                let (foremost, stretch) = common_stretch(&catalog, &frozen)?;
+                self.check(operation, foremost, &stretch).await?;
+                return Ok(stretch);
             }
             if awaited.is_subset(&self.asked) {
                 operation.retry().await.map_err(explain)?;
@@ -105,10 +107,41 @@ impl Run<'_> {
         }
     }
 
+    /// The stretch rests on one survivor's word. It will do once more of them could commit it than
+    /// may be lying.
+    async fn check(
+        &self,
+        operation: &Operation,
+        foremost: NodeId,
+        stretch: &Stretch,
+    ) -> Result<()> {
+        let request = self.request(Order::Draft(stretch.clone()));
+        let mut ready = BTreeSet::new();
+        loop {
+            let mut round = operation.round(Service::Voting);
+            round.ask_all(self.asked.difference(&ready).copied(), &request);
+            while let Some((node, standstill)) = round.next().await {
+                ready.extend(matches!(standstill, Standstill::Ready).then_some(node));
+                if ready.len() >= self.enough(operation) {
+                    return Ok(());
+                }
+            }
+            operation.retry().await.map_err(|_| {
+            let name = operation.catalog().name_of(foremost);
+            let message = format!("{name} says that it has committed rounds that no other member can confirm; if that lasts, evict it too");
+            Error::new(ErrorKind::Unavailable, message)
+        })?;
+        }
+    }
+
+    fn enough(&self, operation: &Operation) -> usize {
+        (operation.catalog().default_tolerance() + 1).min(self.asked.len())
+    }
+
     /// Returns once more survivors have the order than may be lying, or all have.
     async fn announce(&self, operation: &Operation, order: Order) -> Result<()> {
         let request = self.request(order);
-        let needed = (operation.catalog().default_tolerance() + 1).min(self.asked.len());
+        let needed = self.enough(operation);
         let mut told = BTreeSet::new();
         loop {
             let mut round = operation.round::<Standstill>(Service::Voting);
@@ -124,11 +157,11 @@ impl Run<'_> {
     }
 }
 
-/// The latest rounds of the foremost survivor, back to the last one that all have.
+/// The foremost survivor and its latest rounds, back to the last one that all have.
 fn common_stretch(
     catalog: &Catalog,
     frozen: &BTreeMap<NodeId, (Stretch, BTreeSet<NodeId>)>,
-) -> Result<Stretch> {
+) -> Result<(NodeId, Stretch)> {
     let stretches = frozen.iter().map(|(&node, (stretch, _))| (node, stretch));
     let (leader, foremost) = (stretches.clone())
         .max_by_key(|(_, stretch)| stretch.last_round())
@@ -150,10 +183,8 @@ fn common_stretch(
             ));
         }
     }
-    Ok(Stretch {
-        base: positions[first],
-        winners: foremost.winners[first..].to_vec(),
-    })
+    let (base, winners) = (positions[first], foremost.winners[first..].to_vec());
+    Ok((leader, Stretch { base, winners }))
 }
 
 fn explain(error: Error) -> Error {

@@ -58,6 +58,8 @@ struct Shared {
 struct Hints {
     /// The node to ask first.
     relay: Option<NodeId>,
+    /// How many transactions in a row have met a conflict.
+    conflicts: u32,
     /// The latest round of an answer that was believed.
     believed_round: u64,
     /// The round that some node last claimed, and when.

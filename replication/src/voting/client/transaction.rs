@@ -6,7 +6,7 @@
 use std::collections::BTreeMap;
 
 use bytes::Bytes;
-use quorate_engine::Result;
+use quorate_engine::{Error, Result};
 
 use super::ask::{Belief, Route};
 use super::{Handle, combine};
@@ -137,8 +137,12 @@ impl Transaction {
             let subject = Subject::Confirms(self.reads.clone());
             let reply = route.read(subject, handle.mode(), Belief::Attested).await?;
             match reply.map(|reply| reply.answer) {
-                Some(Answer::Confirms(true)) => break,
-                Some(Answer::Confirms(false)) => return Err(AbortReason::Conflict.error()),
+                Some(Answer::Confirms(holds)) => {
+                    handle.note_ending(!holds);
+                    return holds
+                        .then_some(())
+                        .ok_or_else(|| AbortReason::Conflict.error());
+                }
                 other => route.retry_elsewhere(other.is_some()).await?,
             }
         }
@@ -147,6 +151,11 @@ impl Transaction {
 
     /// Leaves the transaction with one node, which sees it through even if it restarts.
     pub async fn submit(self) -> Result<SubmissionId> {
+        if self.writes.is_empty() {
+            return Err(Error::invalid(
+                "a submitted transaction must write something",
+            ));
+        }
         let (handle, operation) = (&self.handle, self.handle.operation());
         let update = handle.seal(&operation, &self.reads, &self.writes).await?;
         combine::size_of(&update)?;

@@ -2,6 +2,7 @@
 
 use std::mem;
 use std::sync::Arc;
+use std::time::Duration;
 
 use quorate_engine::Result;
 
@@ -14,6 +15,12 @@ use crate::voting::message::Peer;
 use crate::voting::rule::{self, Vote};
 use crate::voting::sequencer::{Duty, Electorate, Message};
 use crate::voting::settings::Decision;
+
+const VOTES_PER_EVENT: usize = 4096;
+/// An entry that a node took in time may still be proposed this long after its author's
+/// certificate has expired, and accepted for longer, since clocks differ.
+const PROPOSING_GRACE: Duration = Duration::from_secs(3600);
+const ACCEPTING_GRACE: Duration = Duration::from_secs(6 * 3600);
 
 impl Server {
     pub(super) fn advance(&mut self, step: &mut Step) -> Result<()> {
@@ -95,6 +102,9 @@ impl Server {
             && let Some(batch) = self.tally.next_arrival(&self.ledger)
         {
             self.vote(batch);
+            if self.unsigned_votes.len() == VOTES_PER_EVENT {
+                self.sign(step, None)?;
+            }
         }
         // Entries that are left over were in a batch that a later one overtook.
         if self.tally.own_proposals().next().is_none() {
@@ -107,6 +117,8 @@ impl Server {
     }
 
     fn order_and_vote(&mut self, step: &mut Step) -> Result<()> {
+        self.outbox
+            .remove_expired(&mut step.storage, step.clock.now - PROPOSING_GRACE);
         let electorate = self.electorate();
         let sequencer = self.sequencer.ballot().node;
         let is_vacant = sequencer == self.me || !electorate.weights.contains_key(&sequencer);
@@ -122,8 +134,8 @@ impl Server {
         if !is_voter {
             return Ok(());
         }
-        let is_held = |batch: &BatchId| self.tally.body(batch).is_some();
-        if let Some(batch) = self.sequencer.request(electorate.round).filter(is_held) {
+        let request = self.sequencer.request(electorate.round);
+        if let Some(batch) = request.filter(|batch| self.may_accept(step, &electorate, batch)) {
             self.accept(step, batch);
         }
         if self.tally.candidate(self.me).is_none()
@@ -144,8 +156,10 @@ impl Server {
 
     fn lead(&mut self, step: &mut Step, electorate: &Electorate) -> Result<()> {
         let round = electorate.round;
-        let is_held = |batch: &BatchId| self.tally.body(batch).is_some();
-        match self.sequencer.duty(electorate, is_held) {
+        match self
+            .sequencer
+            .duty(electorate, |batch| self.may_accept(step, electorate, batch))
+        {
             Some(Duty::Prepare) if self.timers.prepared_round != round => {
                 self.timers.prepared_round = round;
                 let prepare = Peer::Ordering(Message::Prepare(self.sequencer.ballot(), round));
@@ -173,6 +187,22 @@ impl Server {
             let (entries, _) = self.outbox.take_unsent();
             step.send(receivers.clone(), Service::Gossip, &Peer::Forward(entries));
         }
+    }
+
+    /// An acceptance can be taken back, so unlike a vote it may depend on this node's clock.
+    fn may_accept(&self, step: &Step, electorate: &Electorate, batch: &BatchId) -> bool {
+        let lapsed = step.clock.now - ACCEPTING_GRACE;
+        let was_in_time = || {
+            let acceptors = self.sequencer.acceptors(*batch);
+            let voters: Vec<_> = acceptors
+                .into_iter()
+                .filter(|id| electorate.weights.contains_key(id))
+                .collect();
+            voters.contains(&self.me) || voters.len() > self.doubt(step, self.ledger.catalog())
+        };
+        self.tally.body(batch).is_some_and(|body| {
+            !body.iter().any(|entry| entry.had_expired(lapsed)) || was_in_time()
+        })
     }
 
     fn accept(&mut self, step: &mut Step, batch: BatchId) {

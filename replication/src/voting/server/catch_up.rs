@@ -4,13 +4,13 @@
 //! one that committed wrongly because its tolerance was too low.
 
 use std::cmp::Reverse;
-use std::collections::BTreeMap;
+
 use std::time::Duration;
 
 use bytes::Bytes;
 use quorate_engine::Result;
 
-use super::{Server, age};
+use super::{Gaps, Server, age};
 use crate::identity::Signature;
 use crate::ids::{Digest, NodeId};
 use crate::protocol::Step;
@@ -19,7 +19,7 @@ use crate::voting::ledger::Effects;
 use crate::voting::peers::reached_by;
 use crate::voting::query::{Answer, Rows, Subject};
 use crate::voting::submission::SubmissionId;
-use crate::voting::tables::{RECORDS, UNDONE_KEY};
+use crate::voting::tables::{BORROWED_KEY, RECORDS, UNDONE_KEY};
 use crate::voting::tally::Tally;
 use crate::voting::transfer::{Sources, Transfer};
 
@@ -35,16 +35,23 @@ enum Need {
     Rollback,
 }
 
-#[derive(Default)]
 pub(super) struct CatchUp {
     running: Option<(Transfer, Sources)>,
-    /// For each chain, how far some member says that it has discarded what this node lacks.
-    gaps: BTreeMap<NodeId, u64>,
+    /// The latest round taken from members with a lower tolerance, and the lowest such tolerance.
+    borrowed: Option<(u64, usize)>,
     /// Since when enough members have been ahead of a ledger that does not move.
     behind_since: Option<Duration>,
 }
 
 impl CatchUp {
+    pub fn open(step: &Step) -> Result<Self> {
+        Ok(Self {
+            running: None,
+            borrowed: step.storage.load(RECORDS, BORROWED_KEY)?,
+            behind_since: None,
+        })
+    }
+
     pub fn is_copying(&self) -> bool {
         let transfer = self.running.as_ref();
         transfer.is_some_and(|(transfer, _)| matches!(transfer.subject(), Subject::Copy(_)))
@@ -52,10 +59,6 @@ impl CatchUp {
 
     pub fn is_behind(&self) -> bool {
         self.behind_since.is_some()
-    }
-
-    pub fn note_gaps(&mut self, floors: BTreeMap<NodeId, u64>) {
-        self.gaps.extend(floors);
     }
 
     pub fn hear_offer(&mut self, step: &mut Step, from: NodeId, offer: (Digest, u64, Answer)) {
@@ -79,7 +82,8 @@ impl CatchUp {
 
 impl Server {
     pub(super) fn catch_up(&mut self, step: &mut Step) -> Result<()> {
-        self.skip_gaps(step)?;
+        self.skip_gaps(step);
+        self.repay_trust(step);
         let Some((need, sources)) = self.need(step) else {
             self.stop_transfer();
             return Ok(());
@@ -97,12 +101,15 @@ impl Server {
             match transfer.take_believed(&sources) {
                 Some(Answer::Effects(effects)) if *transfer.subject() == subject => {
                     self.follow(step, effects)?;
+                    self.borrow_trust(step, &sources);
                     return self.catch_up(step);
                 }
                 Some(Answer::Copy(position, effects, rows)) if is_copy => {
                     let copied = self.copy(step, transfer.subject(), effects, &rows);
                     if !rows.has_more {
-                        return self.finish_copy(step, position, need);
+                        self.finish_copy(step, position, need)?;
+                        self.borrow_trust(step, &sources);
+                        return Ok(());
                     }
                     subject = Subject::Copy(Some((position, copied)));
                 }
@@ -151,7 +158,7 @@ impl Server {
     }
 
     /// The other voters in the newest catalog, less those that are convicted or being evicted.
-    fn sources(&self, step: &Step) -> Sources {
+    pub(super) fn sources(&self, step: &Step) -> Sources {
         let catalog = step.catalog();
         let eviction = self.evictions.unfinished(self.ledger.round());
         let is_evicted = |id: &NodeId| eviction.is_some_and(|notice| notice.members.contains(id));
@@ -160,7 +167,45 @@ impl Server {
             .filter(|&id| id != self.me && !self.log.is_convicted(id) && !is_evicted(&id))
             .collect();
         let needed = (self.doubt(step, &catalog).saturating_add(1)).min(members.len().max(1));
-        Sources { members, needed }
+        let for_catalog = needed.max(catalog.attestations_needed().min(members.len()));
+        Sources {
+            members,
+            needed,
+            for_catalog,
+        }
+    }
+
+    /// The tolerance that all of this node's state is good for.
+    pub(super) fn assured_tolerance(&self, step: &Step) -> usize {
+        let borrowed = self.catch_up.borrowed.map(|(_, lowest)| lowest);
+        self.tolerance(step).min(borrowed.unwrap_or(usize::MAX))
+    }
+
+    /// State from members with a lower tolerance is no surer here than it was there.
+    fn borrow_trust(&mut self, step: &mut Step, sources: &Sources) {
+        let stated = sources
+            .members
+            .iter()
+            .filter_map(|&id| self.peers.latest(id));
+        let lowest = stated.map(|status| status.tolerance).min();
+        if let Some(lowest) = lowest.filter(|&lowest| lowest < self.tolerance(step)) {
+            let borrowed = (
+                self.ledger.round(),
+                lowest.min(self.assured_tolerance(step)),
+            );
+            step.storage.save(RECORDS, BORROWED_KEY, &borrowed);
+            self.catch_up.borrowed = Some(borrowed);
+        }
+    }
+
+    /// It is sure again once every voter has the same.
+    fn repay_trust(&mut self, step: &mut Step) {
+        if let Some((round, _)) = self.catch_up.borrowed
+            && (self.sources(step).members.iter()).all(|&id| self.peers.agrees_at(id, round))
+        {
+            step.storage.remove(RECORDS, BORROWED_KEY);
+            self.catch_up.borrowed = None;
+        }
     }
 
     fn need(&mut self, step: &Step) -> Option<(Need, Sources)> {
@@ -175,9 +220,9 @@ impl Server {
             return Some((Need::Rollback, rivals));
         }
         // A voter that can count does not take the word of members who are less careful than it.
-        let can_count = self.counts_votes() && self.catch_up.gaps.is_empty();
+        let can_count = self.counts_votes() && !self.gaps.is_real(&sources);
         if can_count {
-            let tolerance = self.doubt(step, &step.catalog());
+            let tolerance = step.tolerance.unwrap_or(step.catalog().default_tolerance());
             (sources.members).retain(|&id| self.peers.tolerance(id) >= tolerance);
         }
         let rounds = sources.members.iter().map(|&id| self.peers.round(id));
@@ -214,11 +259,11 @@ impl Server {
             let first = side.iter().min().copied();
             (side.iter().any(is_careful), weight, Reverse(first))
         };
-        let is_exposed = liars > self.tolerance(step) || !self.counts_votes();
+        let is_exposed = liars > self.assured_tolerance(step) || !self.counts_votes();
         let yields = is_exposed && rivals.len() >= sources.needed && rank(&rivals) > rank(&allies);
         yields.then_some(Sources {
             members: rivals,
-            needed: sources.needed,
+            ..sources.clone()
         })
     }
 
@@ -268,32 +313,8 @@ impl Server {
         }
         self.tally = Tally::open(step, &self.log, &self.ledger)?;
         self.peers.reset();
+        self.gaps = Gaps::default();
         self.note_progress(step, is_rollback);
         self.outbox.remove_moot(&mut step.storage, &self.ledger)
-    }
-
-    /// Passes over events that enough members say were decided by a round that this node has.
-    fn skip_gaps(&mut self, step: &mut Step) -> Result<()> {
-        if self.catch_up.gaps.is_empty() {
-            return Ok(());
-        }
-        let sources = self.sources(step);
-        for (author, floor) in std::mem::take(&mut self.catch_up.gaps) {
-            let claims = sources.members.iter();
-            let claims = claims.map(|&id| self.peers.settled(id, author));
-            let settled = reached_by(sources.needed, claims);
-            if self.log.is_convicted(author) || self.log.key(author).is_none() {
-                continue;
-            }
-            if settled > self.log.head(author).sequence {
-                (self.log).discard_through(&mut step.storage, author, settled)?;
-                self.tally.forget_chain(author);
-                self.timers.pull_soon(step);
-            }
-            if self.log.head(author).sequence < floor && settled < floor {
-                self.catch_up.gaps.insert(author, floor);
-            }
-        }
-        Ok(())
     }
 }

@@ -9,14 +9,14 @@ use super::Server;
 use crate::gossip::{self, Event, EventId};
 use crate::ids::NodeId;
 use crate::protocol::{Service, Step};
-use crate::voting::batch::{BatchId, Entry, Payload, Settled, Status, Winner};
-use crate::voting::eviction::Mandate;
+use crate::voting::batch::{BatchId, Entry, Payload, Settled, Status};
 use crate::voting::message::{Greeting, Peer};
 use crate::voting::outbox::Custody;
 use crate::voting::tally::Tally;
 
 /// No honest member misses more: one for each voter, and each acceptor.
 const MOST_FETCHED: usize = 256;
+const FETCHED_BYTES: usize = 4 << 20;
 
 impl Server {
     pub(super) fn hear(&mut self, step: &mut Step, from: NodeId, message: Peer) -> Result<()> {
@@ -42,23 +42,14 @@ impl Server {
             }
             Peer::Ordering(_) => {}
             Peer::Fetch(events) => {
-                for &id in events.iter().take(MOST_FETCHED) {
-                    if let Some(event) = self.find_event(step, id)? {
-                        step.send([from], Service::Gossip, &Peer::Fetched(Box::new(event)));
-                    }
-                }
+                self.fetches.insert(from, events);
             }
             Peer::Fetched(event) => self.hear_fetched(step, *event)?,
-            Peer::Inquire(query) if self.may_sign() => {
-                let round = self.ledger.round();
-                let offer = Peer::Offer {
-                    query: query.digest(),
-                    round,
-                    answer: query.subject.answer(&self.ledger, &step.storage, round)?,
-                };
-                step.send([from], Service::Gossip, &offer);
+            Peer::Inquire(query) => {
+                self.inquiries.insert(from, query);
             }
-            Peer::Inquire(_) => {}
+            Peer::Vouch(position, places) => self.vouch(step, from, position, &places),
+            Peer::Vouched(position, places) => self.hear_vouched(from, position, places),
             Peer::Offer {
                 query,
                 round,
@@ -98,15 +89,52 @@ impl Server {
         self.timers.note_pull(step, member);
         self.send_gossip(step, member, self.log.pull());
         if self.timers.is_stuck(step) || !self.settings.push {
-            let missing = self.missing_batches().into_iter().map(|batch| batch.event);
-            let missing: Vec<_> = missing.collect();
-            if !missing.is_empty() {
-                step.send([member], Service::Gossip, &Peer::Fetch(missing));
-            }
+            self.fetch_from(step, vec![member]);
         }
     }
 
-    pub(super) fn answer_pulls(&mut self, step: &mut Step) -> Result<()> {
+    pub(super) fn fetch_from(&self, step: &mut Step, members: Vec<NodeId>) {
+        let missing = self.missing_batches().into_iter().map(|batch| batch.event);
+        let missing: Vec<_> = missing.collect();
+        if !missing.is_empty() {
+            step.send(members, Service::Gossip, &Peer::Fetch(missing));
+        }
+    }
+
+    /// A group answers each member's last request of each kind, so that small ones cannot pile up
+    /// large answers.
+    pub(super) fn answer_members(&mut self, step: &mut Step) -> Result<()> {
+        for (from, events) in mem::take(&mut self.fetches) {
+            let mut bytes = 0;
+            for &id in events.iter().take(MOST_FETCHED) {
+                if bytes < FETCHED_BYTES
+                    && let Some(event) = self.find_event(step, id)?
+                {
+                    bytes += event.payload.len();
+                    step.send([from], Service::Gossip, &Peer::Fetched(Box::new(event)));
+                }
+            }
+        }
+        for (from, query) in mem::take(&mut self.inquiries) {
+            if self.may_sign() {
+                let round = self.ledger.round();
+                let answer = query.subject.answer(&self.ledger, &step.storage, round)?;
+                let query = query.digest();
+                step.send(
+                    [from],
+                    Service::Gossip,
+                    &Peer::Offer {
+                        query,
+                        round,
+                        answer,
+                    },
+                );
+            }
+        }
+        self.answer_pulls(step)
+    }
+
+    fn answer_pulls(&mut self, step: &mut Step) -> Result<()> {
         for (from, pull) in mem::take(&mut self.pulls) {
             let is_worth_a_pull = !self.is_introduced || self.log.lacks_any(&pull);
             let pull = gossip::Message::Pull(pull);
@@ -124,7 +152,7 @@ impl Server {
     pub(super) fn status(&self, step: &Step) -> Status {
         Status {
             position: self.ledger.position(),
-            tolerance: self.tolerance(step),
+            tolerance: self.assured_tolerance(step),
             settled: self.settled(),
         }
     }
@@ -143,11 +171,8 @@ impl Server {
             .filter_map(|(id, _)| self.tally.candidate(id))
             .chain(self.sequencer.batches(self.ledger.round() + 1))
             .collect();
-        if let Mandate::Commit(Winner::Batch(batch)) =
-            self.evictions.mandate(self.ledger.position())
-        {
-            batches.insert(*batch);
-        }
+        let decreed = self.evictions.batches_ahead(self.ledger.position());
+        batches.extend(decreed.into_iter().flatten().map(|(_, batch)| batch));
         batches.retain(|batch| self.counts_votes() && !self.tally.has_seen(batch));
         batches
     }
@@ -208,7 +233,9 @@ impl Server {
         if let Some(pull) = received.reply {
             self.send_gossip(step, from, pull);
         }
-        self.catch_up.note_gaps(received.floors);
+        if is_supply {
+            self.gaps.note(from, received.floors);
+        }
         if is_supply && !self.is_introduced {
             self.introduced_by.insert(from);
         }
@@ -216,11 +243,12 @@ impl Server {
     }
 
     fn hear_forwarded(&mut self, step: &mut Step, entries: Vec<Entry>) -> Result<()> {
-        if !self.may_sign() || self.outbox.is_full() {
+        if !self.may_sign() || !self.is_connected() || self.outbox.is_full() {
             return Ok(());
         }
         for entry in entries {
             if let Ok(checked) = entry.check(&step.credential.root)
+                && !checked.had_expired(step.clock.now)
                 && !self.ledger.is_moot(&step.storage, &checked)?
             {
                 self.outbox.add(step, entry, checked, Custody::Forwarded);

@@ -4,6 +4,7 @@
 mod advance;
 mod catch_up;
 mod exchange;
+mod gaps;
 mod report;
 mod requests;
 mod upkeep;
@@ -15,6 +16,7 @@ use std::time::Duration;
 use bytes::Bytes;
 
 use self::catch_up::CatchUp;
+use self::gaps::Gaps;
 use self::upkeep::Timers;
 use super::Settings;
 use super::batch::{BatchId, Payload};
@@ -24,12 +26,13 @@ use super::ledger::Ledger;
 use super::outbox::Outbox;
 use super::peers::Peers;
 use super::proofs::Proofs;
+use super::query::Query;
 use super::sequencer::{Electorate, Sequencer};
 use super::tables::LOG;
 use super::tally::Tally;
 use crate::catalog::{Catalog, Style};
 use crate::codec::decode;
-use crate::gossip::{Log, Pull, Realm};
+use crate::gossip::{EventId, Log, Pull, Realm};
 use crate::ids::{Digest, NodeId};
 use crate::protocol::{self, Call, Refusal, Report, Service, Step};
 
@@ -53,6 +56,7 @@ pub struct Server {
     proofs: Proofs,
     desk: Desk,
     catch_up: CatchUp,
+    gaps: Gaps,
     timers: Timers,
     /// Votes that are already counted here, and that this group's next event will carry.
     unsigned_votes: Vec<BatchId>,
@@ -60,6 +64,8 @@ pub struct Server {
     has_news: bool,
     /// Pulls that are answered once this group's events are signed.
     pulls: BTreeMap<NodeId, Pull>,
+    fetches: BTreeMap<NodeId, Vec<EventId>>,
+    inquiries: BTreeMap<NodeId, Query>,
     /// The members that have answered a pull since this process started.
     introduced_by: BTreeSet<NodeId>,
     is_introduced: bool,
@@ -82,12 +88,15 @@ impl Server {
             peers: Peers::default(),
             proofs: Proofs::open(step)?,
             desk: Desk::default(),
-            catch_up: CatchUp::default(),
+            catch_up: CatchUp::open(step)?,
+            gaps: Gaps::default(),
             timers: Timers::new(step, &settings),
             unsigned_votes: Vec::new(),
             // An event for each start lets others tell when this disk is replaced by an older copy.
             has_news: true,
             pulls: BTreeMap::new(),
+            fetches: BTreeMap::new(),
+            inquiries: BTreeMap::new(),
             introduced_by: BTreeSet::new(),
             is_introduced: !settings.push,
             former_since: BTreeMap::new(),
@@ -197,7 +206,7 @@ impl protocol::Server for Server {
         if mem::take(&mut self.is_stirred) {
             self.catch_up(step)?;
             self.advance(step)?;
-            self.answer_pulls(step)?;
+            self.answer_members(step)?;
             let (desk, standing) = self.desk();
             desk.serve(step, &standing)?;
         }

@@ -7,7 +7,7 @@ use crate::catalog::{self, Proposal};
 use crate::identity::Right;
 use crate::ids::KeyspaceId;
 use crate::protocol::{Call, Refusal, Service, Step};
-use crate::voting::batch::{Checked, Entry};
+use crate::voting::batch::{BatchId, Checked, Entry};
 use crate::voting::desk;
 use crate::voting::eviction::{Notice, Order, Standstill, Stretch};
 use crate::voting::message::{Ask, Peer, Request};
@@ -84,8 +84,8 @@ impl Server {
         if proposal.base == catalog.epoch && !proposal.change.is_report() {
             catalog.apply(&proposal.change, &author)?;
         }
-        let checked = Checked::Catalog(proposal.clone().into(), author);
         let entry = Entry::Catalog(Box::new(proposal));
+        let checked = entry.check(root)?;
         self.enqueue(step, entry, checked, Custody::Durable)
     }
 
@@ -172,7 +172,8 @@ impl Server {
             let message = "only the cluster's root authority can order an eviction";
             return Err(Refusal::NotPermitted(message.into()));
         }
-        let (attempt, is_freeze) = (notice.attempt, notice.order == Order::Freeze);
+        let (attempt, is_freeze) = (notice.attempt, !notice.order.is_final());
+        let is_draft = matches!(notice.order, Order::Draft(_));
         if is_freeze && !self.ledger.has_state() {
             self.check_ready()?;
         }
@@ -185,6 +186,16 @@ impl Server {
         Ok(match self.evictions.governing() {
             Some(other) if is_freeze && other.attempt > attempt => {
                 Standstill::Overridden(Box::new(other.clone()))
+            }
+            _ if is_draft => {
+                self.fetch_from(step, self.other_members(step));
+                let is_usable = |(round, batch): &(u64, BatchId)| {
+                    batch.round.is_none_or(|own| own == *round) && self.tally.body(batch).is_some()
+                };
+                match self.evictions.batches_ahead(self.ledger.position()) {
+                    Some(batches) if batches.iter().all(is_usable) => Standstill::Ready,
+                    _ => Standstill::Noted,
+                }
             }
             _ if self.evictions.frozen_for() == Some(attempt) => {
                 let (base, winners) = self.ledger.recent_winners();

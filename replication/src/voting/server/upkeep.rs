@@ -31,6 +31,8 @@ const CENSORSHIP: Duration = Duration::from_secs(3);
 const BYTES_PER_MICROSECOND: usize = 10;
 /// A member that is in touch signs this often, so that an old copy of its disk is found out.
 const SIGN_OF_LIFE: Duration = Duration::from_secs(10);
+/// At so many times its cap, the log keeps no margin for lying witnesses or careful absentees.
+const HARD_CAP_FACTOR: usize = 4;
 const MOST_DISCARDED: u64 = 4096;
 
 #[derive(Default)]
@@ -121,7 +123,8 @@ impl Server {
         } else {
             self.timers.waiting_since = None;
         }
-        self.is_stirred |= self.catch_up.is_behind() || self.catch_up.is_copying();
+        self.is_stirred |=
+            self.catch_up.is_behind() || self.catch_up.is_copying() || !self.gaps.is_empty();
         if self.settings.push {
             self.repeat_if_stuck(step);
             self.replace_silent_sequencer(step);
@@ -312,7 +315,10 @@ impl Server {
             let witnesses = voters.keys().copied().filter(|&id| id != member);
             let tolerance = self.peers.latest(member).map(|status| status.tolerance);
             let tolerance = tolerance.unwrap_or(self.tolerance(step));
-            let needed = tolerance.saturating_mul(2).saturating_add(1);
+            let needed = match self.log.bytes() / HARD_CAP_FACTOR > self.settings.log_bytes {
+                true => tolerance.min(self.ledger.catalog().default_tolerance()) + 1,
+                false => tolerance.saturating_mul(2).saturating_add(1),
+            };
             let needed = needed.min(witnesses.clone().count()).max(1);
             claim(member).max(reached_by(needed, witnesses.map(claim)))
         };
