@@ -259,7 +259,10 @@ impl Run {
         let catalog = self.cluster.catalog();
         let (voter, _) = catalog.voters().next().unwrap();
         let ledger = at(&mut self.cluster, voter);
-        put(&mut self.cluster, &ledger, "last", "");
+        if let Err(error) = self.cluster.run(ledger.put(bytes("last"), None)) {
+            let members = self.honest_members();
+            panic!("{error}\n{}", describe(&mut self.cluster, &members));
+        }
         self.bank.check(&mut self.cluster, voter)?;
         for step in 0.. {
             self.step()?;

@@ -178,7 +178,11 @@ fn a_peer_that_is_down_for_100_times_the_cap_costs_no_disk_and_catches_up() {
                 most_bytes = most_bytes.max(stored_bytes(&mut cluster, N2));
             }
         }
-        assert!(most_bytes < 5 * CAP_BYTES, "n2 held {most_bytes} bytes");
+        // The log and the history have a cap each. A little is kept of each recent round, too.
+        assert!(
+            most_bytes < 4 * CAP_BYTES + 400 * 200,
+            "n2 held {most_bytes} bytes"
+        );
 
         // It catches up while the writes go on, and then its vote is needed.
         cluster.restart(N4);

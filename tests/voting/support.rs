@@ -181,9 +181,19 @@ pub fn describe(cluster: &mut Cluster, nodes: &[NodeId]) -> String {
             gauge(cluster, node, "voting_pending"),
         );
         let (epoch, findings) = (cluster.status(node).epoch, findings(cluster, node));
-        format!("n{node}: {position:?}, epoch {epoch}, {pending} pending\n{findings}")
+        let tolerance = gauge(cluster, node, "voting_tolerance");
+        format!(
+            "n{node}: {position:?}, epoch {epoch}, tolerance {tolerance}, {pending} pending\n{findings}"
+        )
     };
-    nodes.iter().map(line).collect()
+    let lines: String = nodes.iter().map(line).collect();
+    let catalog = cluster.catalog();
+    let weights: Vec<_> = catalog
+        .members
+        .iter()
+        .map(|(id, member)| (id.0, member.weight.0))
+        .collect();
+    format!("{lines}{:?}, with weights {weights:?}", catalog.style)
 }
 
 /// Every position that any honest node was ever seen at. Rolling back does not clear the record.

@@ -30,6 +30,7 @@ pub async fn evict(link: &Link, root: &Authority, members: &[NodeId]) -> Result<
             number: link.clock().now.0,
             nonce: link.random(|random| random.random()),
         },
+        overridden: Vec::new(),
         asked: BTreeSet::new(),
     };
     let mut stretch = match run.freeze(&operation).await {
@@ -37,7 +38,10 @@ pub async fn evict(link: &Link, root: &Authority, members: &[NodeId]) -> Result<
         Err(error) => {
             let operation = link.with_timeout(RELEASE_TIME).cluster_operation();
             // Any survivor that gets it passes it on, and `status` shows one that stays frozen.
-            run.announce(&operation, Order::Release).await.ok();
+            for attempt in [run.attempt].into_iter().chain(run.overridden.clone()) {
+                run.attempt = attempt;
+                run.announce(&operation, Order::Release).await.ok();
+            }
             return Err(error);
         }
     };
@@ -57,6 +61,8 @@ struct Run<'a> {
     root: &'a Authority,
     members: BTreeSet<NodeId>,
     attempt: Attempt,
+    /// The attempts that this run began with, and that some survivors may be frozen for.
+    overridden: Vec<Attempt>,
     asked: BTreeSet<NodeId>,
 }
 
@@ -97,6 +103,7 @@ impl Run<'_> {
                     Standstill::Overridden(other)
                         if other.attempt > self.attempt && other.verify(self.root.root()) =>
                     {
+                        self.overridden.push(self.attempt);
                         self.attempt.number = other.attempt.number.saturating_add(1);
                         frozen.clear();
                         break;

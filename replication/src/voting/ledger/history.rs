@@ -4,6 +4,7 @@
 //! answer while commits go on. They also feed watchers, and members that only follow.
 
 use std::collections::{BTreeMap, VecDeque};
+use std::mem;
 use std::ops::Bound::{Included, Unbounded};
 
 use quorate_engine::Result;
@@ -15,7 +16,7 @@ use crate::voting::batch::{Position, Settled, Winner};
 use crate::voting::tables::HISTORY;
 
 const MOST_ROUNDS: usize = 4096;
-/// So many rounds are kept whatever their size.
+/// So many rounds keep what they overwrote, whatever its size.
 const FEWEST_ROUNDS: usize = 2;
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -25,7 +26,7 @@ pub struct Record {
     pub settled: Settled,
     pub winner: Winner,
     pub barriers: Vec<Digest>,
-    /// The old value of each row that changed, unless they were too large to keep.
+    /// The old value of each row that changed, unless there is no room to keep them.
     pub undo: Option<Writes>,
     /// The size of the old values or the new, whichever is greater.
     pub bytes: usize,
@@ -37,6 +38,8 @@ pub struct History {
     records: VecDeque<Record>,
     /// The round that first had each barrier.
     barriers: BTreeMap<Digest, u64>,
+    /// So many of the first records are known to take no room.
+    emptied: usize,
     bytes: usize,
 }
 
@@ -60,10 +63,21 @@ impl History {
     pub fn push(&mut self, storage: &mut Storage, record: Record, most_bytes: usize) {
         storage.save(HISTORY, &record.before.round.to_be_bytes(), &record);
         self.index(record);
-        while self.records.len() > MOST_ROUNDS
-            || (self.bytes > most_bytes && self.records.len() > FEWEST_ROUNDS)
-        {
+        if self.records.len() > MOST_ROUNDS {
             self.drop_oldest(storage);
+        }
+        // The rest of a record is small, and a member that trails may need it.
+        while self.bytes > most_bytes && self.emptied + FEWEST_ROUNDS < self.records.len() {
+            let record = &mut self.records[self.emptied];
+            self.emptied += 1;
+            if record.bytes > 0 {
+                self.bytes -= mem::take(&mut record.bytes);
+                record.undo = None;
+                for barrier in mem::take(&mut record.barriers) {
+                    self.barriers.remove(&barrier);
+                }
+                storage.save(HISTORY, &record.before.round.to_be_bytes(), record);
+            }
         }
     }
 
@@ -94,6 +108,7 @@ impl History {
         if let Some(record) = self.records.pop_front() {
             storage.remove(HISTORY, &record.before.round.to_be_bytes());
             self.bytes -= record.bytes;
+            self.emptied = self.emptied.saturating_sub(1);
             for barrier in &record.barriers {
                 self.barriers.remove(barrier);
             }

@@ -219,14 +219,27 @@ impl Server {
         if let Some(rivals) = self.better_order(step, &sources) {
             return Some((Need::Rollback, rivals));
         }
-        // A voter that can count does not take the word of members who are less careful than it.
+        // A voter that can count does not take the word of members who are less careful than it,
+        // unless they all agree, so that there is no other order.
         let can_count = self.counts_votes() && !self.gaps.is_real(&sources);
+        let is_ahead = |sources: &Sources| {
+            let rounds = sources.members.iter().map(|&id| self.peers.round(id));
+            reached_by(sources.needed, rounds) > self.ledger.round()
+        };
         if can_count {
             let tolerance = step.tolerance.unwrap_or(step.catalog().default_tolerance());
-            (sources.members).retain(|&id| self.peers.tolerance(id) >= tolerance);
+            let mut careful = sources.clone();
+            careful
+                .members
+                .retain(|&id| self.peers.tolerance(id) >= tolerance);
+            if is_ahead(&careful) {
+                sources = careful;
+            } else {
+                sources.needed = sources.members.len().max(1);
+                sources.for_catalog = sources.needed;
+            }
         }
-        let rounds = sources.members.iter().map(|&id| self.peers.round(id));
-        if reached_by(sources.needed, rounds) <= self.ledger.round() {
+        if !is_ahead(&sources) {
             self.catch_up.behind_since = None;
             return None;
         }

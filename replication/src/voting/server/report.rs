@@ -75,9 +75,11 @@ impl Server {
             format!("cannot end round {round}, which awaits receipts from {unreceipted}")
         } else {
             let convicted = self.log.convictions().map(|proof| proof.culprit());
-            let culprits = convicted.filter(|id| step.catalog().members.contains_key(id));
+            let culprits = convicted.filter(|id| self.ledger.catalog().members.contains_key(id));
             let mut culprits = names(step, culprits);
-            if culprits.is_empty() {
+            if culprits.is_empty() && !self.is_connected() {
+                culprits = "votes that cannot be counted".into();
+            } else if culprits.is_empty() {
                 culprits = format!(
                     "the sequencer, {}",
                     names(step, [self.sequencer.ballot().node])

@@ -175,6 +175,8 @@ impl Server {
                 if proposal.change == Change::Joined && author.key == own_key)
         };
         if me.is_some_and(|me| matches!(me.standing, Standing::Joining(_)))
+            && self.is_introduced
+            && !self.gaps.is_real(&self.sources(step))
             && !self.outbox.entries().any(is_asking)
         {
             let nonce = step.random.random();
