@@ -202,6 +202,7 @@ impl Ledger {
             barriers: edit.barriers,
             undo: edit.undo,
         };
-        self.history.push(storage, record, self.history_bytes);
+        self.history
+            .push(storage, record, self.history_bytes, self.shared_round);
     }
 }

@@ -16,6 +16,7 @@ use crate::voting::batch::{Position, Settled, Winner};
 use crate::voting::tables::HISTORY;
 
 const MOST_ROUNDS: usize = 4096;
+const UNSHARED_BYTES: usize = 1 << 30;
 /// So many rounds keep what they overwrote, whatever its size.
 const FEWEST_ROUNDS: usize = 2;
 
@@ -60,7 +61,14 @@ impl History {
             .collect()
     }
 
-    pub fn push(&mut self, storage: &mut Storage, record: Record, most_bytes: usize) {
+    /// Rounds after `shared_round` may take more than `most_bytes`: see [`Ledger::note_standing`](super::Ledger::note_standing).
+    pub fn push(
+        &mut self,
+        storage: &mut Storage,
+        record: Record,
+        most_bytes: usize,
+        shared_round: u64,
+    ) {
         storage.save(HISTORY, &record.before.round.to_be_bytes(), &record);
         self.index(record);
         if self.records.len() > MOST_ROUNDS {
@@ -69,6 +77,9 @@ impl History {
         // The rest of a record is small, and a member that trails may need it.
         while self.bytes > most_bytes && self.emptied + FEWEST_ROUNDS < self.records.len() {
             let record = &mut self.records[self.emptied];
+            if record.before.round >= shared_round && self.bytes <= UNSHARED_BYTES {
+                break;
+            }
             self.emptied += 1;
             if record.bytes > 0 {
                 self.bytes -= mem::take(&mut record.bytes);

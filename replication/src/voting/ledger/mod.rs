@@ -26,6 +26,9 @@ use crate::catalog::{Catalog, Standing};
 use crate::ids::{Digest, NodeId};
 use crate::protocol::{Span, Step, Storage, Table, Writes};
 
+/// More than this would not fit into a message.
+const EFFECTS_BYTES: usize = 100 << 20;
+
 /// What one round did, for a node that takes it on others' word.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Effects {
@@ -57,6 +60,7 @@ pub struct Ledger {
     history_bytes: usize,
     /// For the next record of the history.
     settled: Settled,
+    shared_round: u64,
     /// Rows that are of no more use, and may not all be deleted yet.
     litter: VecDeque<(Table, Span)>,
 }
@@ -72,6 +76,7 @@ impl Ledger {
             history: History::open(&step.storage)?,
             history_bytes,
             settled: Settled::new(),
+            shared_round: 0,
             litter: VecDeque::new(),
         };
         let me = ledger.catalog.members.get(&step.id);
@@ -161,9 +166,10 @@ impl Ledger {
         Some(record.map_or(self.position(), |record| record.before))
     }
 
-    /// Has the node's row of the time-table remembered with the position that it is about to leave.
-    pub fn note_settled(&mut self, settled: Settled) {
-        self.settled = settled;
+    /// Comes before each commit. `settled` is the node's row of the time-table. `shared_round` is the
+    /// last that enough others have for it to be attested, so the node stays able to look back to it.
+    pub fn note_standing(&mut self, settled: Settled, shared_round: u64) {
+        (self.settled, self.shared_round) = (settled, shared_round);
     }
 
     /// A recent position that the node has left, and its row of the time-table then.
@@ -209,10 +215,11 @@ impl Ledger {
             return Ok(None);
         };
         // Going backwards, what one round overwrote is what the round before had left.
-        let mut overwritten = Writes::new();
+        let (mut overwritten, mut bytes) = (Writes::new(), 0);
         let mut effects = Vec::new();
         for record in self.history.records().range(first..end).rev() {
-            let Some(undo) = &record.undo else {
+            bytes += record.bytes;
+            let Some(undo) = record.undo.as_ref().filter(|_| bytes <= EFFECTS_BYTES) else {
                 return Ok(None);
             };
             let mut rows = Vec::new();

@@ -12,6 +12,7 @@ use crate::protocol::{Service, Step};
 use crate::voting::batch::{Batch, BatchId, Payload, Winner};
 use crate::voting::eviction::Mandate;
 use crate::voting::message::Peer;
+use crate::voting::peers::reached_by;
 use crate::voting::rule::{self, Vote};
 use crate::voting::sequencer::{Duty, Electorate, Message};
 use crate::voting::settings::Decision;
@@ -235,8 +236,9 @@ impl Server {
             Mandate::Frozen => Ok(false),
             Mandate::Commit(&Winner::Batch(batch)) => self.commit(step, batch, &[]),
             Mandate::Commit(Winner::Eviction(order)) => {
-                self.ledger.note_settled(self.settled());
-                self.ledger.evict(&mut step.storage, order.clone())?;
+                let order = order.clone();
+                self.note_standing(step);
+                self.ledger.evict(&mut step.storage, order)?;
                 self.note_progress(step, false);
                 Ok(true)
             }
@@ -256,7 +258,7 @@ impl Server {
         let Some(entries) = self.tally.body(&batch).filter(|_| is_due) else {
             return Ok(false);
         };
-        self.ledger.note_settled(self.settled());
+        self.note_standing(step);
         let authority = (&step.credential.root, self.log.realm());
         let outcomes = (self.ledger).apply(&mut step.storage, authority, batch, &entries)?;
         for entry in entries.iter() {
@@ -273,6 +275,17 @@ impl Server {
         }
         self.note_progress(step, false);
         Ok(true)
+    }
+
+    pub(super) fn note_standing(&mut self, step: &Step) {
+        let voters = self.ledger.catalog().voters().map(|(id, _)| id);
+        let others = voters.filter(|&id| id != self.me && !self.log.is_convicted(id));
+        let rounds: Vec<u64> = others.map(|id| self.peers.round(id)).collect();
+        let shared_round = match self.tolerance(step).min(rounds.len()) {
+            0 => u64::MAX,
+            needed => reached_by(needed, rounds),
+        };
+        self.ledger.note_standing(self.settled(), shared_round);
     }
 
     /// Follows every change to the ledger. Only a rollback may take the node's catalog back.

@@ -282,7 +282,7 @@ impl Server {
 
     fn follow(&mut self, step: &mut Step, effects: Vec<Effects>) -> Result<()> {
         for effects in effects {
-            self.ledger.note_settled(self.settled());
+            self.note_standing(step);
             self.ledger.follow(&mut step.storage, effects)?;
             self.note_progress(step, false);
         }
