@@ -201,6 +201,21 @@ fn revoking_a_delegate_revokes_its_clients_but_not_its_nodes() {
 }
 
 #[test]
+fn a_revocation_must_reach_the_readers_of_keyspaces_with_faulty_nodes() {
+    let mut world = World::new(4);
+    let guarded = world.create("guarded", Policy::quorum().faulty(1));
+    let plain = world.create("plain", Policy::quorum());
+    world
+        .apply(Change::Revoke {
+            name: "app".into(),
+            rights: None,
+        })
+        .unwrap();
+    let is_changed = |id| world.catalog.keyspaces[&id].changed == world.catalog.epoch;
+    assert!(is_changed(guarded) && !is_changed(plain));
+}
+
+#[test]
 fn a_proposal_applies_once_and_the_catalog_tells_its_fate() {
     let world = World::new(3);
     let change = Change::TransferWeight {

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use super::{Catalog, KeyChange};
 use crate::identity::{Principal, PublicKey, Right, Rights, check_name};
 use crate::ids::{Epoch, KeyspaceId, NodeId, Weight};
-use crate::policy::Policy;
+use crate::policy::{Consistency, Policy};
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Change {
@@ -178,6 +178,10 @@ impl Catalog {
             })
         };
         for entry in self.keyspaces.values_mut() {
+            // Readers there believe a lone row by its writer's signature, so they must learn of this.
+            if entry.policy.consistency() == Consistency::Quorum && entry.policy.faulty() > 0 {
+                Arc::make_mut(entry).changed = self.epoch;
+            }
             if entry.is_secret() && could_read(&entry.name) {
                 Arc::make_mut(entry)
                     .keys
