@@ -105,8 +105,6 @@ fn storage_settles_at(layout: &str, factor: f64, values: usize) {
     });
     let on_disk = eventually("the disk space to come back", || {
         let on_disk = share((1..=5).map(|node| disk_bytes(&cluster.folder(node))).sum());
-        eprintln!("{on_disk}");
-        std::thread::sleep(std::time::Duration::from_secs(2));
         (on_disk < factor * 1.1).then_some(on_disk)
     });
     println!("{layout}: {stored:.3}× stored, {on_disk:.3}× on disk");
