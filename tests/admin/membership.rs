@@ -38,15 +38,36 @@ fn nemesis() -> Nemesis {
 /// Commits a change after all earlier ones are decided, or can no longer apply.
 fn fence(cluster: &mut Cluster) -> Arc<Catalog> {
     let link = cluster.client().link.with_timeout(120 * SECOND);
+    let change = Change::Revoke {
+        name: "fence".into(),
+        rights: None,
+    };
     cluster
-        .run(propose(
-            &link,
-            Change::Revoke {
-                name: "fence".into(),
-                rights: None,
-            },
-        ))
-        .unwrap()
+        .run(propose(&link, change))
+        .unwrap_or_else(|error| panic!("{error}\n{}", describe(cluster)))
+}
+
+/// What each node knows and says, for a run that is stuck.
+fn describe(cluster: &mut Cluster) -> String {
+    let nodes = cluster.nodes();
+    let describe = |node| {
+        let (catalog, status) = (cluster.node_link(node).catalog(), cluster.status(node));
+        let members = catalog.members.iter();
+        let members: Vec<_> = members
+            .map(|(id, member)| (id.0, member.weight.0, member.standing))
+            .collect();
+        let gauges = status
+            .report
+            .gauges
+            .iter()
+            .filter(|gauge| gauge.name.starts_with("voting"));
+        let gauges: Vec<_> = gauges.map(|gauge| (&gauge.name, gauge.value)).collect();
+        format!(
+            "{node} at epoch {}: {members:?} {gauges:?} {:?}\n",
+            catalog.epoch, status.report.findings
+        )
+    };
+    nodes.into_iter().map(describe).collect()
 }
 
 #[test]
@@ -245,7 +266,7 @@ fn overlapping_changes_each_complete_or_fail_cleanly() {
         });
         let mut cluster = changing.cluster;
         let catalog = cluster.catalog();
-        assert!(settles, "{catalog:#?}");
+        assert!(settles, "{}", describe(&mut cluster));
         for (change, outcome) in changes.iter().zip(outcomes) {
             match outcome {
                 Ok(_) => assert_ne!(shows(&catalog, change), Some(false), "{change:?}"),
