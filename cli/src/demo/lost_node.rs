@@ -9,7 +9,7 @@ use super::nodes::Nodes;
 use super::{claim, done};
 use crate::failure::Outcome;
 use crate::import::CheckedFile;
-use crate::output::{count, excerpt, print};
+use crate::output::{count, escape, print};
 use crate::target::Target;
 
 const KEY: &str = "demo/greeting";
@@ -32,9 +32,9 @@ pub fn show(folder: &Path, file: &CheckedFile) -> Outcome {
     done(format_args!("stored {keys} in {seconds:.2} s"))?;
     if let Some((key, value)) = shared.scan_all().next().transpose()? {
         done(format_args!(
-            "the first is {} = {}",
-            excerpt(&key),
-            excerpt(&value)
+            "the first is {:.40} = {:.80}",
+            escape(&key),
+            escape(&value)
         ))?;
     }
 

@@ -32,7 +32,12 @@ fn the_demo_tours_with_the_users_file() {
             .env("TMPDIR", sandbox.path("")),
     )
     .ok();
-    for expected in ["ada@example.org", "killed n1, and read back 2 keys"] {
+    for expected in [
+        "ada@example.org",
+        "killed n1, and read back 2 keys",
+        "in no file",
+        "reads balance = 0",
+    ] {
         assert!(tour.contains(expected), "{tour}");
     }
     assert!(leaves_no_files(&sandbox));
