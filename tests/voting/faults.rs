@@ -205,7 +205,7 @@ fn the_log_is_bounded_with_too_few_witnesses_for_a_margin() {
     [N3, N4].into_iter().for_each(|node| cluster.crash(node));
     let ledger = at(&mut cluster, N1);
     (0..20).for_each(|_| put(&mut cluster, &ledger, "k", [0; CAP_BYTES]));
-    cluster.run_for(SECOND);
+    cluster.run_for(31 * SECOND);
     assert!(gauge(&mut cluster, N1, "gossip_log_bytes") < 5 * CAP_BYTES as u64);
     [N3, N4].into_iter().for_each(|node| cluster.restart(node));
     assert_converge(&mut cluster, &[N1, N2, N3, N4]);

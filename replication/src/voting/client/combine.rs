@@ -12,8 +12,10 @@ use super::Handle;
 use crate::protocol::Operation;
 use crate::voting::submission::{MAX_TRANSACTION_BYTES, Read, Update, Verdict};
 
-/// One submission is voted on while the next is on its way. Further commits wait, and combine.
+/// Commits that come while one is being voted on wait, and combine: a round costs the same
+/// signatures and syncs however little it holds. Only a large one does not wait for company.
 const MOST_IN_FLIGHT: usize = 2;
+const LARGE_BYTES: usize = 64 << 10;
 const SUBMISSION_BYTES: usize = 1 << 20;
 /// Lets the submission's own error, which names the nodes, come before a bare timeout.
 const GRACE: Duration = Duration::from_millis(20);
@@ -52,7 +54,9 @@ impl Handle {
                 verdict: sender,
             });
             // An epidemic vote may take days, and must not hold up the next submission.
-            let needs_a_task = queue.in_flight < MOST_IN_FLIGHT || !self.is_connected();
+            let needs_a_task = queue.in_flight == 0
+                || (bytes >= LARGE_BYTES && queue.in_flight < MOST_IN_FLIGHT)
+                || !self.is_connected();
             queue.in_flight += usize::from(needs_a_task);
             (number, needs_a_task)
         };

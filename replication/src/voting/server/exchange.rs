@@ -21,6 +21,7 @@ const FETCHED_BYTES: usize = 4 << 20;
 impl Server {
     pub(super) fn hear(&mut self, step: &mut Step, from: NodeId, message: Peer) -> Result<()> {
         self.timers.heard_from = Some(from);
+        self.timers.heard_at.insert(from, step.clock.uptime);
         match message {
             Peer::Gossip(message, greeting) => {
                 if let Some(greeting) = greeting {
@@ -229,6 +230,7 @@ impl Server {
             self.tally.hear(&event, &self.ledger, &step.credential.root);
             let (author, status) = (event.id.author, event.payload.status);
             self.peers.note(author, status, false, &self.ledger);
+            self.timers.heard_at.insert(author, step.clock.uptime);
         }
         if let Some(pull) = received.reply {
             self.send_gossip(step, from, pull);

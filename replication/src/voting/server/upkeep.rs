@@ -31,14 +31,17 @@ const CENSORSHIP: Duration = Duration::from_secs(3);
 const BYTES_PER_MICROSECOND: usize = 10;
 /// A member that is in touch signs this often, so that an old copy of its disk is found out.
 const SIGN_OF_LIFE: Duration = Duration::from_secs(10);
-/// At so many times its cap, the log keeps no margin for lying witnesses or careful absentees.
+/// At so many times its cap, the log no longer waits for witnesses that are absent themselves.
 const HARD_CAP_FACTOR: usize = 4;
+const ABSENCE: Duration = Duration::from_secs(30);
 const MOST_DISCARDED: u64 = 4096;
 
 #[derive(Default)]
 pub(super) struct Timers {
     /// The member that was last heard from, since this node last signed.
     pub heard_from: Option<NodeId>,
+    /// When each member last sent something, or an event of its own arrived.
+    pub heard_at: BTreeMap<NodeId, Duration>,
     /// The round for which this node last asked for promises.
     pub prepared_round: u64,
     progress_at: Duration,
@@ -312,15 +315,21 @@ impl Server {
             true => own,
             false => self.peers.settled(id, author),
         };
+        let is_absent = |id| {
+            let heard_at = self.timers.heard_at.get(&id).copied();
+            id != self.me && age(step, heard_at.unwrap_or_default()) > ABSENCE
+        };
         let voters = self.electorate().weights;
         let reach = |&member: &NodeId| {
             let witnesses = voters.keys().copied().filter(|&id| id != member);
             let tolerance = self.peers.latest(member).map(|status| status.tolerance);
             let tolerance = tolerance.unwrap_or(self.tolerance(step));
-            let needed = match self.log.bytes() / HARD_CAP_FACTOR > self.settings.log_bytes {
-                true => tolerance.min(self.ledger.catalog().default_tolerance()) + 1,
-                false => tolerance.saturating_mul(2).saturating_add(1),
-            };
+            let mut needed = tolerance.saturating_mul(2).saturating_add(1);
+            if self.log.bytes() / HARD_CAP_FACTOR > self.settings.log_bytes && is_absent(member) {
+                let present = witnesses.clone().filter(|&id| !is_absent(id)).count();
+                let fewest = tolerance.min(self.ledger.catalog().default_tolerance()) + 1;
+                needed = needed.min(present).max(fewest);
+            }
             let needed = needed.min(witnesses.clone().count()).max(1);
             claim(member).max(reached_by(needed, witnesses.map(claim)))
         };
