@@ -29,6 +29,11 @@ fn random_policy(seed: u64, has_faulty_nodes: bool) -> CheckedPolicy {
         .unwrap();
     let mut policies = SAFE[nodes - 1].clone();
     policies.retain(|policy| (policy.faulty() > 0) == has_faulty_nodes);
+    let can_outvote =
+        |policy: &CheckedPolicy| policy.read().max(policy.write()) + policy.faulty() <= nodes;
+    if policies.iter().any(can_outvote) && random.random_bool(0.8) {
+        policies.retain(can_outvote);
+    }
     let draws = random.random_range(1..8);
     let drawn = policies.sample(random, draws);
     *drawn
@@ -39,7 +44,17 @@ fn random_policy(seed: u64, has_faulty_nodes: bool) -> CheckedPolicy {
 /// How many calls on registers were answered, and how many transactions committed.
 type Work = (usize, usize);
 
+/// One seed in this many goes on long enough for deletes to be collected, or for outcomes to be
+/// forgotten behind a node's back, and then waits for the nodes to come to rest.
+const LONG_EVERY: u64 = 20;
+
 fn run(seed: u64, policy: CheckedPolicy, liars: usize) -> Result<Work, Violation> {
+    let is_long = seed.is_multiple_of(LONG_EVERY);
+    let (phase, calls) = if is_long {
+        (SECOND * 3 / 2, 10)
+    } else {
+        (SECOND / 3, 3)
+    };
     let mut world = World::new(seed, policy);
     let mut nodes = world.nodes();
     nodes.shuffle(world.random());
@@ -50,45 +65,48 @@ fn run(seed: u64, policy: CheckedPolicy, liars: usize) -> Result<Work, Violation
     let spare = policy.nodes() - policy.read().max(policy.write());
     let mut nemesis = Nemesis {
         most_down: spare + world.random().random_range(0..2),
-        pause: SECOND / world.random().random_range(1..8),
+        pause: phase / world.random().random_range(2..10),
         ..Nemesis::default()
     };
     world.unleash(nemesis.clone());
-    workload.run(&mut world, SECOND, 8);
+    workload.run(&mut world, phase, calls);
     let old_disks: Vec<_> = liars
         .iter()
         .map(|&node| (node, world.disk(node).fork()))
         .collect();
-    // Long enough for deletes to be collected, or for outcomes to be forgotten behind a node's back.
-    match world.random().random_range(0..4) {
-        0 => outage(
+    if is_long && world.random().random() {
+        outage(
             &mut world,
             &mut workload,
             &mut nemesis,
             nodes[nodes.len() - 1],
-        ),
-        1 => {
-            world.calm();
-            workload.run(&mut world, 4 * SECOND, 6);
-        }
-        _ => {}
+        );
+    } else if is_long {
+        world.calm();
+        workload.run(&mut world, 4 * SECOND, 6);
     }
+    world.unleash(nemesis);
+    workload.run(&mut world, phase / 2, calls / 2);
     for (node, disk) in &old_disks {
         if world.random().random_bool(0.5) {
             world.restore(*node, disk);
         }
     }
-    world.unleash(nemesis);
-    workload.run(&mut world, 2 * SECOND, 12);
+    workload.run(&mut world, phase / 2, calls / 2);
     world.calm();
-    // Progress is promised only if the honest nodes make a quorum.
-    if liars.len() > spare {
+    // Answers must be right in any case, but they must come only if the honest nodes are a quorum.
+    let must_progress = liars.len() <= spare;
+    if !must_progress {
         world.stop_intercepting();
     }
-    let history = workload.finish(&mut world)?;
-    world.stop_intercepting();
-
-    world.settle();
+    let (history, progress) = workload.finish(&mut world)?;
+    if must_progress {
+        progress.map_err(|error| Violation(format!("no progress after the faults: {error}")))?;
+    }
+    if must_progress && is_long {
+        world.stop_intercepting();
+        world.settle();
+    }
     Ok((
         history.registers.completed(),
         history.transactions.committed(),
@@ -115,39 +133,38 @@ fn campaign(name: &str, count: u64, policy: impl Fn(u64) -> CheckedPolicy) {
     });
     println!("{runs} seeds: {calls} calls answered and {transactions} transactions committed");
     assert!(
-        runs < 10 || calls > 20 * runs && transactions > 2 * runs,
+        runs < 10 || calls > 10 * runs && transactions > runs,
         "too little got through"
     );
 }
 
 #[test]
 fn default_keyspace_keeps_its_promises() {
-    campaign("default_keyspace", 4, |_| {
+    campaign("default_keyspace", 12, |_| {
         Policy::quorum().check(3).unwrap()
     });
 }
 
 #[test]
 fn random_policies_keep_their_promises() {
-    campaign("random_policies", 6, |seed| random_policy(seed, false));
+    campaign("random_policies", 15, |seed| random_policy(seed, false));
 }
 
 #[test]
 fn tampering_nodes_change_nothing() {
-    campaign("tampering_nodes", 4, |seed| random_policy(seed, true));
+    campaign("tampering_nodes", 10, |seed| random_policy(seed, true));
 }
 
 /// Runs seeds until a checker, and not a lack of progress, fails one.
 fn first_violation(policy: CheckedPolicy, liars: usize, symptom: &str) {
     let caught = first_failing_seed(200, |seed| {
-        let outcome = std::panic::catch_unwind(|| run(seed, policy, liars));
-        match outcome {
-            Ok(Err(why)) if why.0.contains(symptom) => Err(why),
+        match run(seed * LONG_EVERY + 1, policy, liars) {
+            Err(why) if why.0.contains(symptom) => Err(why),
             _ => Ok(()),
         }
     });
     let (seed, why) = caught.expect("an unsafe policy went unnoticed");
-    println!("seed {seed}: {why}");
+    println!("run {seed}: {why}");
 }
 
 #[test]

@@ -269,7 +269,8 @@ fn overlapping_moves_keep_every_promise() {
             world.calm();
             workload.run(&mut world, SECOND * random.random_range(0..4), 5);
         }
-        workload.finish(&mut world).unwrap();
+        let (_, progress) = workload.finish(&mut world).unwrap();
+        progress.unwrap();
         await_move(&mut world);
 
         world.settle();

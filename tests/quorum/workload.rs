@@ -6,7 +6,7 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use quorate_engine::Result;
+use quorate_engine::{ErrorKind, Result};
 use quorate_replication::protocol::{Link, Span, Swap, Writes};
 use quorate_replication::quorum::{Handle, Transaction};
 use quorate_simulator::check::{Registers, TransactionCall, Transactions, Violation};
@@ -51,7 +51,7 @@ impl Workload {
         self.history.pause.set(4 * duration / calls);
         let end = world.elapsed() + duration;
         while world.elapsed() < end {
-            let pause = duration.mul_f64(world.random().random_range(0.0..0.25));
+            let pause = duration.mul_f64(world.random().random_range(0.0..0.5));
             world.run_for(pause);
             let (client, _) = self
                 .clients
@@ -61,8 +61,9 @@ impl Workload {
         }
     }
 
-    /// With the faults over, every kind of call must succeed. Then the history is judged.
-    pub fn finish(self, world: &mut World) -> Result<Rc<History>, Violation> {
+    /// Makes every kind of call once more, and judges the history. The inner result tells whether
+    /// those last calls succeeded.
+    pub fn finish(self, world: &mut World) -> Result<(Rc<History>, Result<()>), Violation> {
         self.history.is_over.set(true);
         world.join(self.clients.into_iter().flat_map(|(_, tasks)| tasks));
         let (client, handle) = world.new_client();
@@ -74,21 +75,15 @@ impl Workload {
         };
         let outcome = world.run(async {
             caller.scan().await?;
-            caller.read_twins().await?;
-            for key in REGISTERS {
-                caller.get(key).await?;
-                caller.put(key).await?;
-                caller.get(key).await?;
-            }
-            // Without rivals, only a write whose client has died can make it conflict.
-            let mut outcome = caller.transact(&LISTS, &LISTS[..1], false).await;
-            for _ in 0..3 {
-                if outcome.is_err() {
-                    caller.link.sleep(SECOND).await;
-                    outcome = caller.transact(&LISTS, &LISTS[..1], false).await;
-                }
-            }
-            outcome
+            caller
+                .despite_the_dead(async || caller.read_twins().await)
+                .await?;
+            let register = REGISTERS[caller.below(3)];
+            caller.put(register).await?;
+            caller.get(register).await?;
+            caller
+                .despite_the_dead(async || caller.transact(&LISTS, &LISTS[..1], true).await)
+                .await
         });
         let history = self.history;
         history.registers.check()?;
@@ -97,8 +92,7 @@ impl Workload {
             .torn
             .take()
             .map_or(Ok(()), |why| Err(Violation(why)))?;
-        outcome.map_err(|error| Violation(format!("no progress after the faults: {error}")))?;
-        Ok(history)
+        Ok((history, outcome))
     }
 }
 
@@ -156,6 +150,17 @@ impl Caller {
                 .sleep(self.history.pause.get().mul_f64(share))
                 .await;
         }
+    }
+
+    /// A transaction without rivals can still lose to one that commits after its client's death.
+    async fn despite_the_dead(&self, transaction: impl AsyncFn() -> Result<()>) -> Result<()> {
+        for _ in 0..3 {
+            match transaction().await {
+                Err(error) if error.kind() == ErrorKind::Conflict => self.link.sleep(SECOND).await,
+                outcome => return outcome,
+            }
+        }
+        transaction().await
     }
 
     fn below(&self, bound: usize) -> usize {
