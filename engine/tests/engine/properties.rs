@@ -19,6 +19,16 @@ fn crashes_and_faults_leave_a_state_that_the_model_allows() {
 }
 
 #[test]
+#[should_panic(expected = "the reopened state is none of those allowed")]
+fn the_model_catches_a_database_that_does_not_sync() {
+    for seed in 0..10 {
+        let config = Config::new().durability(quorate_engine::Durability::Buffered);
+        let disk = Some(SimulatedDisk::new());
+        model::run(&Place { config, disk }, &noise(seed, 3000));
+    }
+}
+
+#[test]
 fn every_store_behaves_as_the_model() {
     seeds(6, |seed| {
         for &store in STORES {
