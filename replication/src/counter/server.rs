@@ -220,11 +220,11 @@ impl Server for CounterServer {
                 Some(entry) if entry.involves(step.id) => {
                     ledger.tick(entry.changed, step.clock.uptime)
                 }
-                _ => gone = Some(keyspace),
+                _ => gone = Some((keyspace, &mut ledger.stored)),
             }
         }
-        if let Some(keyspace) = gone
-            && !store::remove_some(&mut step.storage, keyspace)?
+        if let Some((keyspace, stored)) = gone
+            && !store::remove_some(&mut step.storage, (keyspace, stored))?
         {
             step.storage.remove(LEDGERS, &keyspace.0.to_be_bytes());
             self.ledgers.remove(&keyspace);

@@ -212,11 +212,20 @@ fn span_bounds(keyspace: KeyspaceId, span: &Span) -> (Bound<Vec<u8>>, Bound<Vec<
 }
 
 /// Removes some of a keyspace's records. Returns whether any were left.
-pub(super) fn remove_some(storage: &mut Storage, keyspace: KeyspaceId) -> Result<bool> {
+pub(super) fn remove_some(
+    storage: &mut Storage,
+    (keyspace, stored): (KeyspaceId, &mut Stored),
+) -> Result<bool> {
     let rows = storage.scan_prefix(RECORDS, &keyspace.0.to_be_bytes());
     let rows: Vec<_> = rows.take(PAGE_RECORDS).collect::<Result<_>>()?;
-    for (row, _) in &rows {
+    for (row, record) in &rows {
         storage.remove(RECORDS, row);
+        // The keyspace may come back before it has all gone.
+        let is_lane = Storage::decode::<Record>(record).is_ok_and(|it| it.slot() != Slot::Fold);
+        stored.lanes = stored.lanes.saturating_sub(is_lane.into());
+        stored.bytes = stored
+            .bytes
+            .saturating_sub((row.len() + record.len()) as u64);
     }
     Ok(!rows.is_empty())
 }
