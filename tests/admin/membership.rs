@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use quorate::Result;
-use quorate_replication::admin::propose;
+use quorate_replication::admin::{propose, propose_if};
 use quorate_replication::catalog::{Catalog, Change};
 use quorate_replication::identity::Credential;
 use quorate_replication::ids::{KeyspaceId, NodeId, Weight};
@@ -24,7 +24,11 @@ const SECOND: Duration = Duration::from_secs(1);
 fn ask(cluster: &mut Cluster, change: &Change) -> Task<Result<Arc<Catalog>>> {
     let client = cluster.client();
     let (link, change) = (client.link.with_timeout(3 * SECOND), change.clone());
-    cluster.spawn(&client, async move { propose(&link, change).await })
+    cluster.spawn(&client, async move {
+        let author = link.credential().principal.clone();
+        let is_provable = |base: &Catalog| base.check_provable(&base.apply(&change, &author)?);
+        propose_if(&link, change.clone(), is_provable).await
+    })
 }
 
 fn nemesis() -> Nemesis {

@@ -122,3 +122,15 @@ fn the_first_catalog_leads_to_the_last_after_every_member_is_replaced() {
             < 2 * size(&proof.since(quorate_replication::ids::Epoch(world.catalog.epoch.0 - 1)))
     );
 }
+
+#[test]
+fn a_member_whose_word_is_needed_is_not_shut_out_at_once() {
+    for (nodes, stolen, is_provable) in [(2, true, false), (2, false, true), (3, true, true)] {
+        let mut world = World::new(nodes);
+        let trusted = world.catalog.clone();
+        world.replace(NodeId(1), stolen).unwrap();
+        assert_eq!(trusted.check_provable(&world.catalog).is_ok(), is_provable);
+        let staying = world.catalog.members.keys().map(|node| node.0);
+        assert_eq!(convinces(&world, &trusted, staying), is_provable);
+    }
+}

@@ -8,6 +8,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Bound;
 use std::sync::Arc;
 
+use quorate_engine::{Error, Result};
 use serde::{Deserialize, Serialize};
 
 use super::{Catalog, MAX_MEMBERS, Style};
@@ -80,6 +81,18 @@ impl Catalog {
         let counts = |node: &&NodeId| self.members.contains_key(node) && !evicted.contains(node);
         signers.iter().filter(counts).count() >= self.attestations_needed().min(voters).max(1)
             && (self.style == Style::Epidemic || 2 * signed > total)
+    }
+
+    /// Refuses a successor that only a member which it shuts out could prove. That member may
+    /// never hear of it, and clients that trust this catalog would be left behind for good.
+    pub fn check_provable(&self, next: &Self) -> Result<()> {
+        if self.believes(&next.members.keys().copied().collect(), &BTreeSet::new()) {
+            return Ok(());
+        }
+        Err(Error::invalid(
+            "the member has too much of the vote to go at once, and clients would not believe the \
+             rest; first use `quorate member transfer`, or else `quorate member evict`",
+        ))
     }
 
     fn has_same_signers(&self, other: &Self) -> bool {

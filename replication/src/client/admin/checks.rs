@@ -25,6 +25,7 @@ impl Admin {
         let catalog = self.link().catalog();
         let change = self.hasten(&catalog, &asked, &up)?;
         let after = self.preview(&catalog, &change)?;
+        catalog.check_provable(&after)?;
         check_can_still_vote(&catalog, &after, &up)?;
         let departure = match &asked {
             // Shutting a thief out comes before keeping keyspaces available.
@@ -85,11 +86,11 @@ impl Admin {
                 staying.map(|(&node, _)| node).collect()
             };
             if standing(base) == standing(checked) && keys(base) == keys(checked) {
-                return Ok(());
+                return base.check_provable(&self.preview(base, &change)?);
             }
             let message = "another change of members or keys came first, and nothing was changed; run this again";
             Err(Error::new(ErrorKind::Conflict, message))
         };
-        block_on(propose_if(self.link(), change, is_unchanged)).map(drop)
+        block_on(propose_if(self.link(), change.clone(), is_unchanged)).map(drop)
     }
 }
