@@ -75,7 +75,7 @@ fn transactions_handles_and_watches_work_across_keyspaces() -> quorate::Result<(
     let mut watcher = orders.watch_prefix("order/")?;
     stock.insert("bolts", "1")?;
 
-    let taken = client.transaction(|transaction| {
+    let taken = client.transaction(|transaction| -> quorate::Result<_> {
         let taken = transaction.scan_prefix(&stock, "bo")?.len();
         transaction.remove(&stock, "bolts")?;
         transaction.insert(&orders, "order/1", "bolts")?;
