@@ -2,6 +2,7 @@
 
 mod backup;
 mod certificates;
+mod fixture;
 mod keyspaces;
 mod load;
 mod members;
