@@ -9,6 +9,7 @@ use quorate_replication::protocol::{Link, Refusal, Service, Writes};
 use quorate_replication::quorum::Handle;
 use quorate_replication::quorum::intent::{Change, Guards, Intent};
 use quorate_replication::quorum::message::{Ask, Fault, Request, Target, Upkeep, Want};
+use quorate_replication::quorum::node::tables::INTENTS;
 use quorate_replication::quorum::outcome::{Decision, Outcome};
 use quorate_replication::quorum::version::{Ballot, Version};
 use quorate_simulator::Verdict;
@@ -91,6 +92,26 @@ fn any_read_clears_an_abandoned_write_that_nodes_may_not_decide() {
     assert_eq!(world.get("another key"), None);
     world.run_for(SECOND);
     assert_eq!(world.gauge(NodeId(1), "undecided_writes"), 0);
+}
+
+#[test]
+fn a_high_promise_does_not_keep_an_abandoned_write_undecided() {
+    let mut world = World::on(4, Policy::quorum().faulty(1));
+    abandon(&mut world, true);
+    let (key, _) = world.records(NodeId(1), INTENTS).pop().unwrap();
+    let ask = Ask::Inquire {
+        version: Version::from_bytes(&key).unwrap(),
+        ballot: Some(Ballot {
+            round: 1 << 40,
+            nonce: 0,
+        }),
+        show_intent: false,
+    };
+    let keyspace = world.keyspace;
+    let operation = world.client().link.operation(keyspace);
+    let round = operation.round::<()>(Service::Quorum);
+    round.tell_all(world.nodes(), &Request { keyspace, ask });
+    world.settle();
 }
 
 #[test]

@@ -24,7 +24,7 @@ use crate::quorum::version::{Ballot, Kind, Version};
 const PATIENCE: Duration = Duration::from_millis(150);
 /// How many intents that block each other one call works through.
 const LONGEST_CHAIN: usize = 8;
-/// A node's word raises the ballot by no more than this, so that it cannot use them all up.
+/// Nodes that may all be faulty raise the ballot by no more than this, lest they use them all up.
 const LONGEST_LEAP: u64 = 1000;
 
 pub enum Ending {
@@ -150,7 +150,7 @@ impl Resolver {
         version: Version,
         own: Option<&Outcome>,
     ) -> Result<Ending, Stuck> {
-        self.round += 1;
+        self.round = self.round.saturating_add(1);
         let nonce = context.link().random(|random| random.random());
         let ballot = Ballot {
             round: self.round,
@@ -225,7 +225,14 @@ impl Resolver {
         let furthest = self.round.saturating_add(LONGEST_LEAP);
         for standing in standings.iter() {
             if let Standing::Open { promised, .. } = standing {
-                self.round = self.round.max(promised.round.min(furthest));
+                let round = promised.round;
+                let is_as_high = |other: &Standing| matches!(other, Standing::Open { promised, .. } if promised.round >= round);
+                let is_vouched = context.quorums().can_vouch(standings.who(is_as_high));
+                self.round = self.round.max(if is_vouched {
+                    round
+                } else {
+                    round.min(furthest)
+                });
             }
         }
         context.ending(standings)
