@@ -5,9 +5,19 @@
 //! Start at [`Db`] for one machine. With the feature `replication`, which is on by default, start
 //! at `Node` to run a member of a cluster in your program, and at `Client` to use a cluster.
 
-pub use quorate_engine::*;
+pub use quorate_engine::{
+    Batch, Config, Db, Durability, Error, ErrorKind, Event, Iter, Keyspace, Loss, Report, Result,
+    Snapshot, Stats, StoreKind, Swap, Transaction, TypedIter, TypedKeyspace, Value, Watcher, check,
+    limits, salvage,
+};
 #[cfg(feature = "replication")]
-pub use quorate_replication::*;
+pub use quorate_replication::{
+    AbortReason, Admin, CertificateRequest, CheckedPolicy, Client, ClusterConfig, Concern,
+    Consistency, Equivocation, Grant, Health, Issuer, KeyspaceStatus, Layout, MemberStatus, Node,
+    NodeConfig, Policy, ReadMode, Rebuild, Recovered, RekeyProgress, Rekeyed, Replacement, Right,
+    SharedIter, SharedKeyspace, SharedTransaction, SharedWatcher, Spread, Status, SubmissionId,
+    TransactionHandle, TransactionStatus, VotingTransaction, recover,
+};
 
 /// Compiles the programs in the manual.
 #[cfg(all(doctest, feature = "replication"))]

@@ -218,7 +218,6 @@ impl SharedKeyspace {
     }
 
     /// One protocol's handle, for a call that only it has.
-    #[allow(dead_code)]
     pub(super) fn handle<H: Backend>(&self, call: &str, offered_by: &str) -> Result<&H> {
         let backend: &dyn Any = &*self.backend;
         backend

@@ -2,8 +2,8 @@
 
 use std::sync::Arc;
 
-use quorate::folder::{ClientFile, now};
-use quorate::identity::{Authority, Credential, DAY, SecretKey, Terms};
+use quorate_replication::folder::{ClientFile, now};
+use quorate_replication::identity::{Authority, Credential, DAY, SecretKey, Terms};
 
 use super::{becomes_healthy, status};
 use crate::support::{Cluster, eventually};
@@ -87,15 +87,15 @@ fn an_over_delegated_certificate_cannot_write() {
 
     // The honest program refuses such a file, so the node is also tried with no such check.
     let client = quorate::Client::connect(cluster.sandbox.path("branch.toml")).unwrap();
-    let runtime = quorate::net::Runtime::start("forger").unwrap();
-    let dialer = quorate::net::Dialer::new(
+    let runtime = quorate_replication::net::Runtime::start("forger").unwrap();
+    let dialer = quorate_replication::net::Dialer::new(
         runtime.handle().clone(),
         &forged,
         file.redirects.clone(),
         None,
     )
     .unwrap();
-    let link = quorate::protocol::Link::new(
+    let link = quorate_replication::protocol::Link::new(
         dialer,
         Arc::new(forged.clone()),
         file.catalog.clone(),
@@ -103,7 +103,7 @@ fn an_over_delegated_certificate_cannot_write() {
         [0; 32],
     );
     let answers = |link| {
-        quorate::net::block_on(quorate::admin::Survey::take(link))
+        quorate_replication::net::block_on(quorate_replication::admin::Survey::take(link))
             .map_or(0, |survey| survey.up().len())
     };
     assert_eq!([answers(client.link()), answers(&link)], [1, 0]);
@@ -165,7 +165,7 @@ fn an_expiring_member_is_warned_of_and_renewed_without_a_restart_or_a_quorum() {
 fn certificates_are_renewed_with_no_node_running() {
     let cluster = Cluster::init(1, "");
     let ends = |path: &str| {
-        quorate::folder::read_holder(&cluster.sandbox.path(path))
+        quorate_replication::folder::read_holder(&cluster.sandbox.path(path))
             .unwrap()
             .principal
             .not_after

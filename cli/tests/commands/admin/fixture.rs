@@ -4,7 +4,7 @@
 use std::fs;
 use std::path::{Path, PathBuf};
 
-use quorate::folder::ClientFile;
+use quorate_replication::folder::ClientFile;
 
 use super::{assert_every_kind_is_intact, becomes_healthy, fill_every_kind};
 use crate::support::Cluster;
