@@ -40,7 +40,7 @@ impl Device {
             if transaction.get(&self.jobs, job)?.is_none() {
                 transaction.insert(&self.jobs, job, name)?;
             }
-            quorate::Result::Ok(())
+            Ok::<_, quorate::Error>(())
         })?;
         Ok(handle.id())
     }
