@@ -209,7 +209,10 @@ impl Run {
     fn evict_liars(&mut self) -> Result<bool, Violation> {
         let (mut eviction, mut attempts) = (None, 0);
         loop {
-            let catalog = self.cluster.catalog();
+            // One node may have removed a liar in rounds that the liar blocks for the others.
+            let nodes = self.honest_members().into_iter();
+            let catalogs = nodes.map(|node| self.cluster.node_link(node).catalog());
+            let catalog = catalogs.min_by_key(|catalog| catalog.epoch).unwrap();
             let mut liars = self.liars.clone();
             liars.retain(|liar| catalog.members.contains_key(liar));
             if liars.is_empty()
@@ -224,7 +227,7 @@ impl Run {
                 let failure = eviction.take().and_then(|task| task.take());
                 let honest = self.honest_members();
                 assert!(
-                    attempts < 5,
+                    attempts < 8,
                     "{failure:?}\n{}",
                     describe(&mut self.cluster, &honest)
                 );

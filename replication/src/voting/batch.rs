@@ -9,12 +9,17 @@ use serde::{Deserialize, Serialize};
 use super::submission::{Authorized, Submission};
 use crate::catalog::{Eviction, Proposal};
 use crate::codec::encode;
-use crate::gossip::{Conviction, EventId};
+use crate::gossip::{Conviction, EventId, Realm};
 use crate::identity::{Principal, Root};
 use crate::ids::{Digest, NodeId, Time};
 
 /// The limit on every entry but a submission. An honest batch must always fit into an event.
 const SMALL_ENTRY_BYTES: usize = 1 << 20;
+
+/// The name under which a cluster's voting events are signed.
+pub fn realm(cluster: Digest) -> Realm {
+    Realm::new(&cluster, "voting")
+}
 
 /// Something that needs a place in the commit order. Having a second place has no effect.
 #[derive(Clone, Debug, Serialize, Deserialize)]

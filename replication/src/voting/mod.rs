@@ -25,9 +25,10 @@ mod tables;
 mod tally;
 mod transfer;
 
+pub use batch::realm;
 pub use client::{Change, Handle, ReadMode, Transaction, TransactionStatus, Watch, evict, undone};
 pub use inspect::{has_lost_state, position, recent_positions, salvage, state_digest};
 pub use ledger::Effects;
-pub use server::{SERVICES, Server, realm};
+pub use server::{SERVICES, Server};
 pub use settings::{Decision, Settings};
 pub use submission::{AbortReason, SubmissionId, Verdict};

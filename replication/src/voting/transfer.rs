@@ -5,7 +5,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
-use super::ledger::rows;
+use super::ledger::{Effects, rows};
 use super::message::Peer;
 use super::query::{Answer, Query, Statement, Subject};
 use crate::catalog::Catalog;
@@ -142,10 +142,19 @@ impl Transfer {
         }
     }
 
+    /// Rounds whose order is believed, though too few have signed for the catalog that they bring.
+    pub fn believed_order(&self, sources: &Sources) -> Option<Vec<Effects>> {
+        self.offers.values().find_map(|offer| match &offer.answer {
+            Answer::Effects(effects) if offer.backing(sources) >= sources.needed => {
+                Some(effects.clone())
+            }
+            _ => None,
+        })
+    }
+
     pub fn take_believed(&mut self, sources: &Sources) -> Option<Answer> {
         let mut believed = self.offers.extract_if(.., |_, offer| {
-            let members = sources.members.iter();
-            members.filter(|id| offer.backers.contains(id)).count() >= offer.needed(sources)
+            offer.backing(sources) >= offer.needed(sources)
         });
         believed.next().map(|(_, offer)| offer.answer)
     }
@@ -164,6 +173,11 @@ fn has_other_catalog(answer: &Answer, known: &Catalog) -> bool {
 }
 
 impl Offer {
+    fn backing(&self, sources: &Sources) -> usize {
+        let members = sources.members.iter();
+        members.filter(|id| self.backers.contains(id)).count()
+    }
+
     fn needed(&self, sources: &Sources) -> usize {
         match self.has_new_catalog {
             true => sources.for_catalog,

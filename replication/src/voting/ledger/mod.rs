@@ -20,7 +20,7 @@ pub use apply::OUTCOME_GRACE_ROUNDS;
 use history::History;
 pub use view::View;
 
-use super::batch::{BatchId, Checked, Position, Settled, Winner};
+use super::batch::{BatchId, Checked, Position, Settled, Winner, realm};
 use super::tables::{LEDGER_KEY, RECORDS, STATE};
 use crate::catalog::{Catalog, Standing};
 use crate::ids::{Digest, NodeId};
@@ -150,7 +150,10 @@ impl Ledger {
                 proposal.base <= catalog.epoch && catalog.apply(&proposal.change, author).is_err()
             }
             Checked::Catalog(proposal, _) => proposal.base < catalog.epoch,
-            Checked::Conviction(conviction) => catalog.former.contains_key(&conviction.culprit()),
+            Checked::Conviction(conviction) => {
+                let culprit = catalog.members.get(&conviction.culprit());
+                culprit.is_none_or(|member| !conviction.verify(realm(catalog.cluster), &member.key))
+            }
             Checked::Barrier(barrier) => self.barrier(*barrier).is_some(),
         })
     }

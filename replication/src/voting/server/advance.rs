@@ -12,7 +12,6 @@ use crate::protocol::{Service, Step};
 use crate::voting::batch::{Batch, BatchId, Payload, Winner};
 use crate::voting::eviction::Mandate;
 use crate::voting::message::Peer;
-use crate::voting::peers::reached_by;
 use crate::voting::rule::{self, Vote};
 use crate::voting::sequencer::{Duty, Electorate, Message};
 use crate::voting::settings::Decision;
@@ -234,20 +233,26 @@ impl Server {
         }
         match self.evictions.mandate(self.ledger.position()) {
             Mandate::Frozen => Ok(false),
-            Mandate::Commit(&Winner::Batch(batch)) => self.commit(step, batch, &[]),
-            Mandate::Commit(Winner::Eviction(order)) => {
-                let order = order.clone();
-                self.note_standing(step);
-                self.ledger.evict(&mut step.storage, order)?;
-                self.note_progress(step, false);
-                Ok(true)
-            }
+            Mandate::Commit(winner) => self.run(step, winner.clone()),
             Mandate::Free => {
                 let votes = self.tally.votes(&self.log, &self.ledger);
                 match rule::winner(&votes, self.tolerance(step)) {
                     Some(batch) => self.commit(step, batch, &votes),
                     None => Ok(false),
                 }
+            }
+        }
+    }
+
+    /// Commits a winner that this node did not count the votes for, if it has the batch.
+    pub(super) fn run(&mut self, step: &mut Step, winner: Winner) -> Result<bool> {
+        match winner {
+            Winner::Batch(batch) => self.commit(step, batch, &[]),
+            Winner::Eviction(order) => {
+                self.note_standing(step);
+                self.ledger.evict(&mut step.storage, order)?;
+                self.note_progress(step, false);
+                Ok(true)
             }
         }
     }
@@ -278,13 +283,7 @@ impl Server {
     }
 
     pub(super) fn note_standing(&mut self, step: &Step) {
-        let voters = self.ledger.catalog().voters().map(|(id, _)| id);
-        let others = voters.filter(|&id| id != self.me && !self.log.is_convicted(id));
-        let rounds: Vec<u64> = others.map(|id| self.peers.round(id)).collect();
-        let shared_round = match self.tolerance(step).min(rounds.len()) {
-            0 => u64::MAX,
-            needed => reached_by(needed, rounds),
-        };
+        let shared_round = self.shared_round(step, |id| self.peers.round(id));
         self.ledger.note_standing(self.settled(), shared_round);
     }
 

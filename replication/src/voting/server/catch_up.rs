@@ -15,7 +15,7 @@ use crate::identity::Signature;
 use crate::ids::{Digest, NodeId};
 use crate::protocol::Step;
 use crate::voting::batch::Position;
-use crate::voting::ledger::Effects;
+use crate::voting::ledger::{Effects, rows};
 use crate::voting::peers::reached_by;
 use crate::voting::query::{Answer, Rows, Subject};
 use crate::voting::submission::SubmissionId;
@@ -112,6 +112,12 @@ impl Server {
                         return Ok(());
                     }
                     subject = Subject::Copy(Some((position, copied)));
+                }
+                None if *transfer.subject() == subject
+                    && self.follow_order(step, &transfer, &sources)? =>
+                {
+                    self.borrow_trust(step, &sources);
+                    return self.catch_up(step);
                 }
                 _ if is_hopeless && (is_copy || *transfer.subject() == subject) => {
                     if is_copy {
@@ -287,6 +293,25 @@ impl Server {
             self.note_progress(step, false);
         }
         self.outbox.remove_moot(&mut step.storage, &self.ledger)
+    }
+
+    /// Takes rounds for as long as it can run those that change the catalog itself, which needs no
+    /// more signatures than any other round. Returns whether it took any.
+    fn follow_order(
+        &mut self,
+        step: &mut Step,
+        transfer: &Transfer,
+        sources: &Sources,
+    ) -> Result<bool> {
+        let before = self.ledger.round();
+        for effects in transfer.believed_order(sources).unwrap_or_default() {
+            if effects.rows.iter().all(|(row, _)| row != rows::CATALOG) {
+                self.follow(step, vec![effects])?;
+            } else if !self.run(step, effects.winner)? {
+                break;
+            }
+        }
+        Ok(self.ledger.round() > before)
     }
 
     /// Adds one part to the copy, and returns the last row that it now covers.

@@ -19,7 +19,7 @@ use self::catch_up::CatchUp;
 use self::gaps::Gaps;
 use self::upkeep::Timers;
 use super::Settings;
-use super::batch::{BatchId, Payload};
+use super::batch::{BatchId, Payload, realm};
 use super::desk::{Desk, Standing};
 use super::eviction::Evictions;
 use super::ledger::Ledger;
@@ -32,16 +32,11 @@ use super::tables::LOG;
 use super::tally::Tally;
 use crate::catalog::{Catalog, Style};
 use crate::codec::decode;
-use crate::gossip::{EventId, Log, Pull, Realm};
-use crate::ids::{Digest, NodeId};
+use crate::gossip::{EventId, Log, Pull};
+use crate::ids::NodeId;
 use crate::protocol::{self, Call, Refusal, Report, Service, Step};
 
 pub const SERVICES: &[Service] = &[Service::Catalog, Service::Gossip, Service::Voting];
-
-/// The name under which a cluster's voting events are signed.
-pub fn realm(cluster: Digest) -> Realm {
-    Realm::new(&cluster, "voting")
-}
 
 pub struct Server {
     me: NodeId,

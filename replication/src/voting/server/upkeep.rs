@@ -282,7 +282,8 @@ impl Server {
                     .entry(author)
                     .or_insert(self.ledger.round());
                 let is_past = |&id: &NodeId| self.peers.confirmed_round(id) >= round;
-                if is_over_cap || others.iter().all(is_past) {
+                let shared_round = self.shared_round(step, |id| self.peers.confirmed_round(id));
+                if (is_over_cap && shared_round >= round) || others.iter().all(is_past) {
                     self.log.forget(&mut step.storage, author)?;
                     self.tally.forget_chain(author);
                     self.peers.forget(author);
@@ -308,26 +309,57 @@ impl Server {
         Ok(())
     }
 
+    /// The last round that enough other voters have reached to attest it along with this node, even
+    /// if some of them are lying.
+    pub(super) fn shared_round(&self, step: &Step, round_of: impl Fn(NodeId) -> u64) -> u64 {
+        let catalog = self.ledger.catalog();
+        let voters = catalog.voters().map(|(id, _)| id);
+        let others: Vec<_> = voters
+            .filter(|&id| id != self.me && !self.log.is_convicted(id))
+            .collect();
+        let present = others
+            .iter()
+            .filter(|&&id| !self.is_absent(step, id))
+            .count();
+        let tolerance = self.tolerance(step);
+        let fewest = tolerance.max(catalog.attestations_needed() - 1);
+        let needed = tolerance.saturating_mul(2).min(present).max(fewest);
+        match needed.min(others.len()) {
+            0 => u64::MAX,
+            needed => reached_by(needed, others.into_iter().map(round_of)),
+        }
+    }
+
+    fn is_absent(&self, step: &Step, member: NodeId) -> bool {
+        let heard_at = self.timers.heard_at.get(&member).copied();
+        member != self.me && age(step, heard_at.unwrap_or_default()) > ABSENCE
+    }
+
     /// How much of the `own` settled part of a chain each of `others` has, or could skip on the
     /// word of enough voters. Some of those who say that they have it may be lying.
     fn attestable(&self, step: &Step, others: &[NodeId], author: NodeId, own: u64) -> u64 {
+        // A member that catches up will get no further than the other witnesses, and ask about then.
+        let round = self.shared_round(step, |id| self.peers.confirmed_round(id));
+        let then = self
+            .ledger
+            .settled_at(round)
+            .map(|(_, settled)| settled.get(&author).copied().unwrap_or(0));
+        let own = then.map_or(own, |then| own.min(then));
         let claim = |id| match id == self.me {
             true => own,
             false => self.peers.settled(id, author),
         };
-        let is_absent = |id| {
-            let heard_at = self.timers.heard_at.get(&id).copied();
-            id != self.me && age(step, heard_at.unwrap_or_default()) > ABSENCE
-        };
+        let is_absent = |id| self.is_absent(step, id);
+        let fewest = self.ledger.catalog().attestations_needed();
         let voters = self.electorate().weights;
         let reach = |&member: &NodeId| {
             let witnesses = voters.keys().copied().filter(|&id| id != member);
             let tolerance = self.peers.latest(member).map(|status| status.tolerance);
             let tolerance = tolerance.unwrap_or(self.tolerance(step));
-            let mut needed = tolerance.saturating_mul(2).saturating_add(1);
+            let mut needed = tolerance.saturating_mul(2).saturating_add(1).max(fewest);
             if self.log.bytes() / HARD_CAP_FACTOR > self.settings.log_bytes && is_absent(member) {
                 let present = witnesses.clone().filter(|&id| !is_absent(id)).count();
-                let fewest = tolerance.min(self.ledger.catalog().default_tolerance()) + 1;
+
                 needed = needed.min(present).max(fewest);
             }
             let needed = needed.min(witnesses.clone().count()).max(1);
