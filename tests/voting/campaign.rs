@@ -208,6 +208,8 @@ impl Run {
     /// Returns whether any liar was still there to evict.
     fn evict_liars(&mut self) -> Result<bool, Violation> {
         let (mut eviction, mut attempts) = (None, 0);
+        // It fails at once, and rightly, while a node merely trails a removal that is done.
+        let deadline = self.cluster.elapsed() + 30 * SECOND;
         loop {
             // One node may have removed a liar in rounds that the liar blocks for the others.
             let nodes = self.honest_members().into_iter();
@@ -227,7 +229,7 @@ impl Run {
                 let failure = eviction.take().and_then(|task| task.take());
                 let honest = self.honest_members();
                 assert!(
-                    attempts < 8,
+                    self.cluster.elapsed() < deadline,
                     "{failure:?}\n{}",
                     describe(&mut self.cluster, &honest)
                 );
