@@ -3,5 +3,6 @@
 mod calls;
 mod embedding;
 mod groups;
+mod rollback;
 mod strangers;
 mod support;

@@ -14,6 +14,15 @@ pub struct Cluster {
 
 impl Cluster {
     pub fn start(size: usize) -> Self {
+        let mut cluster = Self::init(size);
+        cluster.nodes = (1..=size)
+            .map(|number| cluster.start_node(number))
+            .collect();
+        cluster
+    }
+
+    /// A cluster with no node running.
+    pub fn init(size: usize) -> Self {
         let folder = TempDir::new().unwrap();
         let sockets: Vec<_> = (0..size).map(|_| free_socket()).collect();
         let mut config = ClusterConfig::new();
@@ -25,14 +34,10 @@ impl Cluster {
         }
         config.init(folder.path().join("cluster")).unwrap();
         drop(sockets);
-        let mut cluster = Self {
+        Self {
             nodes: Vec::new(),
             folder,
-        };
-        cluster.nodes = (1..=size)
-            .map(|number| cluster.start_node(number))
-            .collect();
-        cluster
+        }
     }
 
     pub fn start_node(&self, number: usize) -> Node {
