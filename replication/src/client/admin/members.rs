@@ -149,9 +149,13 @@ impl Admin {
                 .member_with_key(&node.principal.key)
                 .is_some()
         };
-        if !is_taken() {
+        let planned = (!is_taken()).then(|| {
             let (address, change) = plan(&catalog, node.principal.key)?;
-            let checked = self.check(change)?;
+            self.check(change).map(|checked| (address, checked))
+        });
+        // The earlier attempt may have committed during the check, and made it fail.
+        if let Some(planned) = planned.filter(|_| !is_taken()) {
+            let (address, checked) = planned?;
             if self.dry_run {
                 return Ok(());
             }
