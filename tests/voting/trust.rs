@@ -358,3 +358,27 @@ fn fresh_reads_and_writes_are_linearizable_under_faults() {
     });
     assert!(completed > 0);
 }
+
+#[test]
+fn a_write_that_commits_but_cannot_be_attested_is_in_doubt() {
+    let mut cluster = builder(1, 4).build();
+    cluster.intercept(|message| match &message.content {
+        Content::Request(request)
+            if request.service == Service::Gossip
+                && matches!(decode(&request.body), Ok(Peer::Signed { .. })) =>
+        {
+            Verdict::Drop
+        }
+        _ => Verdict::Deliver,
+    });
+    let client = cluster.client();
+    let ledger = handle(&cluster, &client);
+    let put = cluster.spawn(&client, async move {
+        ledger.put(bytes("k"), Some(bytes("v"))).await
+    });
+    let near = at(&mut cluster, N1);
+    cluster.run_for(SECOND / 4);
+    assert_eq!(get(&mut cluster, &near, "k").as_deref(), Some("v"));
+    let error = cluster.join([put]).remove(0).unwrap_err();
+    assert!(error.may_have_happened(), "{error}");
+}

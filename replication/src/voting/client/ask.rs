@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::time::Duration;
 
-use quorate_engine::{ErrorKind, Result};
+use quorate_engine::{Error, ErrorKind, Result};
 use rand::RngExt;
 
 use super::{Handle, ReadMode};
@@ -37,6 +37,8 @@ pub(super) struct Route<'a> {
     node: Option<NodeId>,
     /// Whether a node may have acted on any request so far.
     pub may_have_acted: bool,
+    /// Whether a node has said that the caller lacks the right. One alone may be lying.
+    was_forbidden: bool,
 }
 
 impl<'a> Route<'a> {
@@ -46,6 +48,7 @@ impl<'a> Route<'a> {
             operation,
             node: handle.link.home().or(handle.shared.hints.lock().relay),
             may_have_acted: false,
+            was_forbidden: false,
         }
     }
 
@@ -109,7 +112,12 @@ impl<'a> Route<'a> {
         round.wait_at_least(ask.hold + SLACK);
         round.ask(node, &Request::Ask(Box::new(ask)));
         let answer = round.next_answer().await;
-        self.may_have_acted |= round.may_have_acted();
+        // A node may refuse after it has taken a submission: for want of signatures, or to deceive.
+        match &answer {
+            Some((_, Err(Refusal::Unreachable(_)))) => {}
+            Some((_, Err(Refusal::NotPermitted(_)))) => self.was_forbidden = true,
+            _ => self.may_have_acted = true,
+        }
         let reply = match answer {
             Some((_, Ok(reply))) => reply,
             Some((_, Err(Refusal::NotPermitted(why)))) if is_home => {
@@ -163,6 +171,14 @@ impl<'a> Route<'a> {
             ..self.request(Query { subject, fresh }, hold)
         };
         self.ask(ask, belief).await
+    }
+
+    /// Marks the error of a write as in doubt, unless the refusals so far settle that it is not.
+    pub fn qualify(&self, error: Error) -> Error {
+        match self.was_forbidden && error.kind() != ErrorKind::NotPermitted {
+            true => error.in_doubt(),
+            false => error,
+        }
     }
 
     /// Ends an attempt whose answer was of no use.

@@ -94,7 +94,10 @@ impl Handle {
                 return Ok(id);
             }
             operation.set_in_doubt(route.may_have_acted);
-            operation.retry().await?;
+            operation
+                .retry()
+                .await
+                .map_err(|error| route.qualify(error))?;
         }
     }
 
@@ -195,9 +198,9 @@ impl Handle {
                 }
                 Some(Answer::Outcome(fate)) => return Ok(fate),
                 other => {
-                    // From here on a refusal does not show that the submission was never taken.
                     holder = None;
-                    route.retry_elsewhere(other.is_some()).await?;
+                    let retried = route.retry_elsewhere(other.is_some()).await;
+                    retried.map_err(|error| route.qualify(error))?;
                 }
             }
         }
