@@ -33,7 +33,7 @@ pub enum Request {
         rows: Rows,
         unless: Option<Digest>,
     },
-    /// Answered by the [`Summary`] of the page that a read would give.
+    /// Answered by the `Summary` of the page that a read would give.
     Summarize { keyspace: KeyspaceId, rows: Rows },
     /// Makes the node take no more records under retired keys. Answered by `()`.
     Fence { keyspace: KeyspaceId },
