@@ -9,7 +9,7 @@ use quorate_engine::{Batch, Error, ErrorKind, Keyspace, Result};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::Service;
+use super::{Service, Span};
 use crate::codec::{decode, encode};
 
 /// An ordered map within a node's database: all the keys that start with one byte.
@@ -108,7 +108,13 @@ impl Storage {
             Bound::Unbounded => Bound::Excluded(Bytes::from(vec![table.0 + 1])),
             bound => bound,
         };
-        let mut sources = (!is_empty(&start, &end)).then(|| {
+        let span = Span {
+            start,
+            end,
+            reverse,
+        };
+        let mut sources = (!span.is_empty()).then(|| {
+            let Span { start, end, .. } = span;
             let pending = self.pending.range((start.clone(), end.clone()));
             let pending = pending.map(|(key, value)| Ok((key.clone(), value.clone())));
             let disk = self.disk.range::<Bytes, _>((start, end)).map(|row| {
@@ -187,15 +193,6 @@ impl Storage {
         self.pending.clear();
         self.pending_bytes = 0;
         self.must_commit = false;
-    }
-}
-
-fn is_empty(start: &Bound<Bytes>, end: &Bound<Bytes>) -> bool {
-    use Bound::{Excluded, Included};
-    match (start, end) {
-        (Included(start), Included(end)) => start > end,
-        (Included(start) | Excluded(start), Included(end) | Excluded(end)) => start >= end,
-        _ => false,
     }
 }
 
