@@ -84,6 +84,25 @@ fn a_collected_delete_cannot_be_replayed_to_life() {
 }
 
 #[test]
+fn a_delete_that_only_some_have_collected_cannot_be_replayed_to_life() {
+    let mut world = World::on(4, Policy::quorum().faulty(1));
+    world.put("k", "secret of old");
+    let (_, value) = world.records(VICTIM, ROWS).pop().unwrap();
+    world.delete("k");
+    let (_, marker) = world.records(NodeId(2), ROWS).pop().unwrap();
+    world.settle();
+    assert!(world.rows(NodeId(4)).is_empty());
+    world.reach_only(&ids(1..=4));
+    overwrite(&mut world, ROWS, b"k", value);
+    let key = place(world.keyspace, &[b"k"]);
+    for node in ids([2, 3]) {
+        world.inspect(node, |step| step.storage.put(ROWS, &key, marker.clone()));
+    }
+    assert_eq!(world.get("k"), None);
+    assert!(world.scan().is_empty());
+}
+
+#[test]
 fn peers_name_a_node_whose_marks_fall() {
     let mut world = World::on(4, Policy::quorum().faulty(1));
     let snapshot = world.disk(VICTIM).fork();
@@ -221,6 +240,42 @@ fn a_revoked_writer_cannot_write_through_a_faulty_node() {
         );
         world.run_for(SECOND);
     }
+}
+
+/// Two of the write quorum deny the put, and the other two cannot vouch for a revoked writer.
+#[test]
+fn revoking_a_writer_does_not_undo_its_acknowledged_put() {
+    let mut world = World::whole(0, 5, Policy::quorum().faulty(2).read(4).write(4));
+    world.put("k", "old");
+    let credential = world.issue_client("writer", &["write:data"]);
+    let client = world.client_as(credential);
+    let (writer, host) = (world.handle_of(&client), client.host);
+    world.intercept(move |message| {
+        let is_news = matches!(ask_of(message), Some(Ask::Decide { .. }));
+        let is_between = |one: Host, node| {
+            [(one, Host::Node(node)), (Host::Node(node), one)].contains(&(message.from, message.to))
+        };
+        if message.from == host && (is_news || message.to == NodeId(5).into()) {
+            return Verdict::Drop;
+        }
+        if is_between(host, NodeId(1)) || is_between(host, NodeId(2)) {
+            pretend(message);
+        }
+        Verdict::Deliver
+    });
+    world
+        .run(writer.put(bytes("k"), Some(bytes("new"))))
+        .unwrap();
+    let (admin, reader) = world.new_client();
+    let (name, rights) = ("writer".into(), None);
+    world
+        .run(propose(&admin.link, Change::Revoke { name, rights }))
+        .unwrap();
+    // With fewer than 3b + 1 nodes, the read may fail.
+    assert_ne!(
+        world.run(reader.get(bytes("k"))).ok(),
+        Some(Some(bytes("old")))
+    );
 }
 
 #[test]

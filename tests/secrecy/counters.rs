@@ -8,7 +8,7 @@ use bytes::Bytes;
 use quorate::ErrorKind;
 use quorate_replication::codec::{decode, encode};
 use quorate_replication::counter::{Handle, Request};
-use quorate_replication::ids::NodeId;
+use quorate_replication::ids::{Digest, KeyEpoch, NodeId};
 use quorate_replication::policy::Policy;
 use quorate_replication::protocol::{MAX_KEY_BYTES, Service, Span};
 use quorate_replication::secrecy::{Keyring, rekey};
@@ -307,6 +307,34 @@ fn a_fold_that_a_liar_hid_cannot_undo_a_rekey() {
     cluster.release_held();
     assert!(cluster.join([task])[0].is_complete());
     assert_eq!(total(&mut cluster), 5);
+}
+
+#[test]
+fn a_rekey_names_a_node_that_makes_up_counters_without_end() {
+    let mut cluster = cluster(11, 4, counter().faulty(1).secret(2));
+    let (client, keyspace) = (cluster.client(), cluster.keyspace(NAME));
+    let handle = counters_of(&cluster, &client);
+    cluster.run(handle.add(HITS, 5)).unwrap();
+    let (host, mut pages) = (client.host, 0u64);
+    cluster.intercept(move |message| {
+        if let Content::Reply { request, answer } = &mut message.content
+            && (message.from, message.to) == (n(4).into(), host)
+            && request.service == Service::Counter
+            && let Ok(Request::Summarize { .. }) = decode(&request.body)
+        {
+            pages += 1;
+            assert!(pages < 50_000, "the walk does not end");
+            // A summary whose last position is the fold of an ever later counter.
+            let last = Some((bytes(pages.to_be_bytes()), 0u8));
+            *answer = Ok(encode(&(Digest::default(), last, None::<KeyEpoch>, false)));
+            return Verdict::Delay(seconds(1) / 20);
+        }
+        Verdict::Deliver
+    });
+    let link = client.link.with_timeout(seconds(2));
+    let handle = Handle::new(link.clone(), keyspace, Keyring::new());
+    let rekeyed = cluster.run(rekey(&link, &Keyring::new(), keyspace, &handle, |_| {}));
+    assert_eq!(rekeyed.unwrap().waiting_for(), ["n4"]);
 }
 
 #[test]

@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use quorate::ErrorKind;
 use quorate_replication::catalog::{
-    Catalog, Change, Dealing, KeyChange, Keys, KeyspaceEntry, RetiredKey,
+    Catalog, Change, Dealing, KeyChange, Keys, KeyspaceEntry, Proposal, RetiredKey,
 };
 use quorate_replication::ids::NodeId;
 use quorate_replication::policy::Policy;
@@ -226,6 +226,29 @@ fn a_catalog_that_no_administrator_signed_gets_no_share_and_no_value_out_of_a_cl
         assert!(findings(&mut cluster).contains("no administrator has signed"));
         // A share travels with 4 KiB of hashes.
         assert!(heard.borrow()[0].len() < 4096 && !contains(&heard.borrow()[0], b"marked"));
+    }
+}
+
+#[test]
+fn an_administrator_does_not_sign_two_seats_for_one_stolen_key() {
+    let cluster = cluster(4, 4, Policy::quorum().secret(3).on(["n1", "n2", "n3"]));
+    let changes = [
+        Change::CreateKeyspace {
+            name: "another".into(),
+            policy: Policy::quorum().secret(3),
+        },
+        Change::MoveKeyspace {
+            keyspace: entry(&cluster).id,
+            nodes: (1..=4).map(n).collect(),
+        },
+    ];
+    let (sound, admin) = (cluster.catalog(), cluster.admin());
+    let mut forged = Catalog::clone(&sound);
+    forged.members.get_mut(&n(4)).unwrap().key = sound.members[&n(1)].key;
+    for change in changes {
+        assert!(Proposal::new(&sound, change.clone(), 0, &admin).is_ok());
+        let refusal = Proposal::new(&forged, change, 0, &admin).unwrap_err();
+        assert_eq!(refusal.kind(), ErrorKind::Damaged);
     }
 }
 
