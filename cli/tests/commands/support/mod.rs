@@ -1,8 +1,5 @@
 //! Runs the real `quorate` program: single commands in a [`Sandbox`], and nodes as a [`Cluster`].
 
-// Each module of tests uses its own part of this.
-#![allow(dead_code, unused_imports)]
-
 mod cluster;
 mod sandbox;
 mod server;
