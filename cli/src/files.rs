@@ -1,4 +1,5 @@
-//! Copying a folder, which the standard library lacks.
+//! Copying a folder, which the standard library lacks. Tests include this file, so it uses
+//! nothing else of this crate.
 
 use std::fs::{self, File};
 use std::io;

@@ -2,6 +2,8 @@
 
 mod calls;
 mod embedding;
+#[path = "../../cli/src/files.rs"]
+mod files;
 mod groups;
 mod rollback;
 mod strangers;

@@ -2,13 +2,13 @@
 //! of n3 is swapped for an older copy, and a reader meets that copy and the nodes that missed it.
 
 use std::fs;
-use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
 use quorate::{CheckedPolicy, ErrorKind, Policy, Result, Value};
 use quorate_replication::folder::{ClientFile, NodeFolder};
 
+use crate::files::copy_folder;
 use crate::support::Cluster;
 
 const NODES: usize = 5;
@@ -33,17 +33,6 @@ fn run_only(cluster: &mut Cluster, nodes: &[usize]) {
     cluster.nodes = nodes.iter().map(|&node| cluster.start_node(node)).collect();
 }
 
-fn copy(from: &Path, to: &Path) {
-    if from.is_file() {
-        fs::copy(from, to).unwrap();
-        return;
-    }
-    fs::create_dir(to).unwrap();
-    for entry in fs::read_dir(from).unwrap().map(std::io::Result::unwrap) {
-        copy(&entry.path(), &to.join(entry.file_name()));
-    }
-}
-
 /// Leaves n3 rolled back, and running with the nodes that missed the new value.
 fn roll_back(policy: CheckedPolicy) -> Cluster {
     let mut cluster = cluster_with(policy);
@@ -52,7 +41,7 @@ fn roll_back(policy: CheckedPolicy) -> Cluster {
     run_only(&mut cluster, last);
     cluster.keyspace().insert("k", "old").unwrap();
     run_only(&mut cluster, &[]);
-    copy(&cluster.path("n3"), &cluster.path("older"));
+    copy_folder(&cluster.path("n3"), &cluster.path("older")).unwrap();
     run_only(&mut cluster, first);
     cluster.keyspace().insert("k", "new").unwrap();
     run_only(&mut cluster, &[]);

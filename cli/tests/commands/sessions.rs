@@ -1,26 +1,13 @@
 //! Monotonic and causal keyspaces on real nodes, with a new process for each command.
 
 use std::fs;
-use std::path::Path;
 
-use crate::support::Cluster;
-
-fn copy_folder(from: &Path, to: &Path) {
-    fs::create_dir_all(to).unwrap();
-    for entry in fs::read_dir(from).unwrap().map(Result::unwrap) {
-        let target = to.join(entry.file_name());
-        if entry.file_type().unwrap().is_dir() {
-            copy_folder(&entry.path(), &target);
-        } else {
-            fs::copy(entry.path(), target).unwrap();
-        }
-    }
-}
+use crate::support::{Cluster, copy_folder};
 
 fn roll_back(cluster: &mut Cluster, node: usize) {
     cluster.kill(node);
     fs::remove_dir_all(cluster.folder(node)).unwrap();
-    copy_folder(&cluster.sandbox.path("copy"), &cluster.folder(node));
+    copy_folder(&cluster.sandbox.path("copy"), &cluster.folder(node)).unwrap();
 }
 
 #[test]
@@ -32,7 +19,7 @@ fn a_rolled_back_node_never_takes_a_later_process_back_in_time() {
     cluster.ok(&format!("put key 0 {ann}"));
     cluster.stop(4);
     cluster.stop(1);
-    copy_folder(&cluster.folder(1), &cluster.sandbox.path("copy"));
+    copy_folder(&cluster.folder(1), &cluster.sandbox.path("copy")).unwrap();
     cluster.start_node(1);
 
     // Clients ask n1 first. It forgets this write, and n4 misses it, so neither can tell.

@@ -7,22 +7,10 @@ use std::path::{Path, PathBuf};
 use quorate_replication::folder::ClientFile;
 
 use super::{assert_every_kind_is_intact, becomes_healthy, fill_every_kind};
-use crate::support::Cluster;
+use crate::support::{Cluster, copy_folder};
 
 fn fixture() -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join("../tests/fixtures/cluster-1")
-}
-
-fn copy(from: &Path, to: &Path) {
-    if !from.is_dir() {
-        fs::copy(from, to).unwrap();
-        return;
-    }
-    fs::create_dir_all(to).unwrap();
-    for entry in fs::read_dir(from).unwrap() {
-        let entry = entry.unwrap();
-        copy(&entry.path(), &to.join(entry.file_name()));
-    }
 }
 
 /// This is also how an operator restores copies of all folders on other machines, years later.
@@ -30,7 +18,7 @@ fn copy(from: &Path, to: &Path) {
 fn the_folders_of_the_first_release_start_at_new_addresses() {
     let mut cluster = Cluster::init(3, "");
     fs::remove_dir_all(cluster.sandbox.path("cluster")).unwrap();
-    copy(&fixture().join("cluster"), &cluster.sandbox.path("cluster"));
+    copy_folder(&fixture().join("cluster"), &cluster.sandbox.path("cluster")).unwrap();
     let catalog = ClientFile::read(cluster.credential()).unwrap().catalog;
     for (member, node) in catalog.members.values().zip(1..) {
         let map = format!("{}={}", member.address, cluster.address(node));
@@ -58,7 +46,7 @@ fn the_folders_of_the_first_release_start_at_new_addresses() {
 #[test]
 fn a_backup_of_the_first_release_is_restored() {
     let cluster = Cluster::start(3);
-    copy(&fixture().join("backup"), &cluster.sandbox.path("backup"));
+    copy_folder(&fixture().join("backup"), &cluster.sandbox.path("backup")).unwrap();
     cluster.ok("cluster restore backup");
     assert_every_kind_is_intact(&cluster);
 }
@@ -80,6 +68,6 @@ fn write_the_fixture() {
     (1..=3).for_each(|node| cluster.stop(node));
     fs::remove_dir_all(cluster.sandbox.path("cluster/admin.issued")).unwrap();
     for folder in ["cluster", "backup"] {
-        copy(&cluster.sandbox.path(folder), &fixture().join(folder));
+        copy_folder(&cluster.sandbox.path(folder), &fixture().join(folder)).unwrap();
     }
 }

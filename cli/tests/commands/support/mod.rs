@@ -1,12 +1,15 @@
 //! Runs the real `quorate` program: single commands in a [`Sandbox`], and nodes as a [`Cluster`].
 
 mod cluster;
+#[path = "../../../src/files.rs"]
+mod files;
 mod sandbox;
 mod server;
 
 use std::time::{Duration, Instant};
 
 pub use cluster::{Cluster, free_address, free_port_block};
+pub use files::copy_folder;
 pub use sandbox::{Ran, Sandbox};
 pub use server::Server;
 
