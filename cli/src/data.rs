@@ -6,6 +6,7 @@ use std::ops::Bound;
 
 use clap::Args;
 use quorate::Swap;
+use quorate_replication::protocol::Storage;
 
 use crate::failure::{Failure, Outcome, Status};
 use crate::options::Options;
@@ -222,13 +223,13 @@ impl Scan {
     /// The keys that meet all the conditions, if any can.
     fn range(&self) -> Option<KeyRange> {
         let bytes = |text: &Option<OsString>| text.clone().map(OsString::into_encoded_bytes);
-        let start = bytes(&self.from)
-            .max(bytes(&self.prefix))
-            .unwrap_or_default();
-        let ends = [
-            bytes(&self.to),
-            bytes(&self.prefix).and_then(first_key_past),
-        ];
+        let prefix = bytes(&self.prefix).unwrap_or_default();
+        let prefix_end = match Storage::prefix_end(&prefix) {
+            Bound::Excluded(end) => Some(end),
+            _ => None,
+        };
+        let ends = [bytes(&self.to), prefix_end];
+        let start = bytes(&self.from).unwrap_or_default().max(prefix);
         match ends.into_iter().flatten().min() {
             Some(end) if end <= start => None,
             end => Some((
@@ -237,10 +238,4 @@ impl Scan {
             )),
         }
     }
-}
-
-fn first_key_past(mut prefix: Vec<u8>) -> Option<Vec<u8>> {
-    while prefix.pop_if(|byte| *byte == u8::MAX).is_some() {}
-    *prefix.last_mut()? += 1;
-    Some(prefix)
 }
