@@ -97,7 +97,7 @@ impl Error {
     }
 }
 
-/// Constructors for Quorate's own crates.
+/// Making and rewording errors, for Quorate's own crates.
 #[doc(hidden)]
 impl Error {
     pub fn invalid(message: impl Into<String>) -> Self {
@@ -141,6 +141,11 @@ impl Error {
         self.0.message += &format!(" (at offset {offset})");
         self.0.offset = Some(offset);
         self
+    }
+
+    /// The text without the remark that the write may have happened, for use in another error.
+    pub fn bare_message(&self) -> &str {
+        &self.0.message
     }
 
     /// Marks the failed write as one that may have taken effect.

@@ -134,8 +134,7 @@ fn undecided(error: Error) -> Error {
     if error.kind() != ErrorKind::Unavailable {
         return error;
     }
-    let cause = error.to_string();
-    let cause = cause.trim_end_matches("; the write may have happened");
+    let cause = error.bare_message();
     let message = format!("the change is up for a vote that has not ended: {cause}");
     Error::new(ErrorKind::Unavailable, message).in_doubt()
 }

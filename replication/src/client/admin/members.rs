@@ -191,7 +191,6 @@ fn resumable(error: &Error, folder: &Path) -> Error {
         "keep {}, and run the same command again to finish",
         folder.display()
     );
-    let cause = error.to_string();
-    let cause = cause.trim_end_matches("; the write may have happened");
+    let cause = error.bare_message();
     Error::new(error.kind(), format!("{cause}; {advice}")).in_doubt()
 }
