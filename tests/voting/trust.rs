@@ -6,7 +6,7 @@ use quorate_replication::codec::{decode, encode};
 use quorate_replication::gossip::{self, Event, Head, Heads, Log};
 use quorate_replication::identity::{Credential, DAY, Grant, Right, Terms};
 use quorate_replication::ids::KeyEpoch;
-use quorate_replication::protocol::{Refusal, Service, Table};
+use quorate_replication::protocol::{Refusal, Service, Step, Table};
 use quorate_replication::voting;
 use quorate_replication::voting::batch::{Batch, BatchId, Entry, Payload};
 use quorate_replication::voting::message::{Ask, Peer, Reply, Request};
@@ -37,6 +37,25 @@ fn write_by(cluster: &Cluster, author: &Credential, name: &str) -> Submission {
         }],
     };
     Submission::sign(&contents, author).1
+}
+
+/// The first event of a node's chain, in which it proposes a batch that it has not checked.
+fn first_event(step: &Step, round: Option<u64>, entries: Vec<Entry>) -> Event {
+    let payload = encode(&Payload {
+        batch: Some(Batch { round, entries }),
+        ..Payload::default()
+    });
+    let realm = voting::realm(step.catalog().cluster);
+    let signer = (step.id, &step.credential.key);
+    Event::sign(realm, signer, Head::default(), 1, Heads::new(), payload)
+}
+
+/// A node that sends nothing but what the test has it send.
+fn silent() -> Liars {
+    Liars::new(Tricks {
+        withheld_share: 1.0,
+        ..Tricks::default()
+    })
 }
 
 fn ask(
@@ -99,30 +118,14 @@ fn nodes_check_the_rights_of_whoever_asks_and_whoever_signed() {
 #[test]
 fn nobody_votes_for_a_batch_with_an_unauthorised_transaction() {
     for (grant, is_allowed) in [("read:ledger", false), ("write:ledger", true)] {
-        let silent = Liars::new(Tricks {
-            withheld_share: 1.0,
-            ..Tricks::default()
-        });
         let mut cluster = builder(1, 4)
             .epidemic()
-            .wrap_servers(N4, silent.recruit())
+            .wrap_servers(N4, silent().recruit())
             .build();
         let author = cluster.issue_client("someone", &[grant]);
         let entries = vec![Entry::Submission(write_by(&cluster, &author, KEYSPACE))];
-        let batch = Some(Batch {
-            round: None,
-            entries,
-        });
-        let payload = encode(&Payload {
-            batch,
-            ..Payload::default()
-        });
         cluster.inspect(N4, |step| {
-            let (realm, signer) = (
-                voting::realm(step.catalog().cluster),
-                (N4, &step.credential.key),
-            );
-            let event = Event::sign(realm, signer, Head::default(), 1, Heads::new(), payload);
+            let event = first_event(step, None, entries);
             let push = Peer::Gossip(gossip::Message::Push(vec![event]), None);
             step.send([N1, N2, N3], Service::Gossip, &push);
         });
@@ -198,31 +201,15 @@ fn a_client_needs_one_signature_more_than_its_tolerance_and_one_node_can_relay_t
 #[test]
 fn a_lying_sequencer_cannot_pass_a_transaction_with_an_expired_certificate() {
     for (days_later, is_allowed) in [(0, true), (3, false)] {
-        let silent = Liars::new(Tricks {
-            withheld_share: 1.0,
-            ..Tricks::default()
-        });
-        let mut cluster = builder(1, 4).wrap_servers(N4, silent.recruit()).build();
+        let mut cluster = builder(1, 4).wrap_servers(N4, silent().recruit()).build();
         let rights = [Grant::on(Right::Write, KEYSPACE)].into_iter().collect();
         let author = cluster.issue(&Terms::client("old", rights, cluster.now() + DAY));
         for node in cluster.nodes() {
             cluster.set_clock(node, cluster.now() + days_later * DAY);
         }
         let entries = vec![Entry::Submission(write_by(&cluster, &author, KEYSPACE))];
-        let batch = Some(Batch {
-            round: Some(1),
-            entries: entries.clone(),
-        });
-        let payload = encode(&Payload {
-            batch,
-            ..Payload::default()
-        });
         cluster.inspect(N4, |step| {
-            let (realm, signer) = (
-                voting::realm(step.catalog().cluster),
-                (N4, &step.credential.key),
-            );
-            let event = Event::sign(realm, signer, Head::default(), 1, Heads::new(), payload);
+            let event = first_event(step, Some(1), entries.clone());
             let acceptance = Acceptance {
                 ballot: Ballot {
                     number: 1,
@@ -230,7 +217,7 @@ fn a_lying_sequencer_cannot_pass_a_transaction_with_an_expired_certificate() {
                 },
                 batch: BatchId {
                     round: Some(1),
-                    event: event.header.id(realm),
+                    event: event.header.id(voting::realm(step.catalog().cluster)),
                 },
             };
             for message in [
