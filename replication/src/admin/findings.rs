@@ -11,7 +11,7 @@ use super::margin::spare_voters;
 use super::{Concern, Health, Survey, spare_nodes};
 use crate::catalog::{KeyspaceEntry, Member, Standing, Style};
 use crate::identity::{DAY, date};
-use crate::ids::{NodeId, Time};
+use crate::ids::Time;
 use crate::node::NodeStatus;
 use crate::protocol::{Finding, Refusal, Severity};
 
@@ -143,7 +143,7 @@ impl Judge<'_> {
         {
             return;
         }
-        let down = self.names(
+        let down = catalog.list_of(
             catalog
                 .voters()
                 .map(|(node, _)| node)
@@ -166,7 +166,7 @@ impl Judge<'_> {
             (Some(_), Some(_)) => None,
         };
         if let Some(stopped) = stopped {
-            let down = self.names(
+            let down = catalog.list_of(
                 entry
                     .all_nodes()
                     .into_iter()
@@ -188,7 +188,8 @@ impl Judge<'_> {
             );
         }
         if let Some(to) = &entry.moving_to {
-            let awaited = self.names(to.nodes.iter().copied().filter(|&node| entry.awaits(node)));
+            let awaited =
+                catalog.list_of(to.nodes.iter().copied().filter(|&node| entry.awaits(node)));
             let message = format!("keyspace {name} is moving, and waits for {awaited} to catch up");
             self.raise(
                 Health::Busy,
@@ -220,12 +221,5 @@ impl Judge<'_> {
                 message: finding.message.clone(),
                 advice: finding.advice.clone(),
             }));
-    }
-
-    fn names(&self, nodes: impl Iterator<Item = NodeId>) -> String {
-        let names: Vec<_> = nodes
-            .map(|node| self.survey.catalog.name_of(node))
-            .collect();
-        names.join(", ")
     }
 }

@@ -115,12 +115,12 @@ pub fn check_keyspaces_go_on(
         .all_nodes()
         .into_iter()
         .filter(|node| before.members.contains_key(node) && !up.contains(node));
-    let down: Vec<_> = down.map(|node| before.name_of(node)).collect();
+    let down = before.list_of(down);
     let advice = match down.is_empty() {
         true => {
             "it needs the old node until it has moved, so give the new one another address".into()
         }
-        false => format!("first start or replace {}", down.join(", ")),
+        false => format!("first start or replace {down}"),
     };
     let message = format!("that would stop keyspace {}; {advice}", entry.name);
     Err(Error::new(ErrorKind::Unavailable, message))
@@ -176,8 +176,8 @@ impl Survey {
         let (catalog, up, tolerance) = (&*self.catalog, self.up(), self.tolerance());
         let silent = |nodes: &[NodeId]| {
             let down = nodes.iter().filter(|node| !up.contains(node));
-            let names: Vec<_> = down.map(|&node| catalog.name_of(node)).collect();
-            (!names.is_empty()).then(|| format!("no answer comes from {}", names.join(", ")))
+            let names = catalog.list_of(down.copied());
+            (!names.is_empty()).then(|| format!("no answer comes from {names}"))
         };
         let everyone: Vec<NodeId> = catalog.members.keys().copied().collect();
         let mut moving = catalog

@@ -101,6 +101,12 @@ impl Catalog {
         }
     }
 
+    /// The names with commas between them, for a message.
+    pub fn list_of(&self, nodes: impl IntoIterator<Item = NodeId>) -> String {
+        let names: Vec<_> = nodes.into_iter().map(|node| self.name_of(node)).collect();
+        names.join(", ")
+    }
+
     /// The member that [`name_of`](Self::name_of) calls so.
     pub fn member_named(&self, name: &str) -> Result<NodeId> {
         let plain = name.trim_end_matches(SUCCEEDED);

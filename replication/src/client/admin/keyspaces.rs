@@ -5,7 +5,6 @@ use quorate_engine::{Error, ErrorKind, Result};
 use super::Admin;
 use crate::admin::{KeyspaceStatus, check_keyspaces_go_on};
 use crate::catalog::{Catalog, Change, KeyspaceEntry};
-use crate::ids::NodeId;
 use crate::net::block_on;
 use crate::policy::Policy;
 use crate::secrecy;
@@ -68,16 +67,9 @@ impl Admin {
         if entry.nodes.iter().filter(|node| up.contains(node)).count() >= needed {
             return Ok(());
         }
-        let down = names(catalog, &entry.nodes, |node| !up.contains(node));
+        let down = entry.nodes.iter().filter(|node| !up.contains(node));
+        let down = catalog.list_of(down.copied());
         let message = format!("a key needs {needed} nodes to hold its shares; first start {down}");
         Err(Error::new(ErrorKind::Unavailable, message))
     }
-}
-
-fn names(catalog: &Catalog, nodes: &[NodeId], chosen: impl Fn(&NodeId) -> bool) -> String {
-    let nodes = nodes.iter().filter(|node| chosen(node));
-    nodes
-        .map(|&node| catalog.name_of(node))
-        .collect::<Vec<_>>()
-        .join(", ")
 }
