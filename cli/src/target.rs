@@ -129,6 +129,11 @@ impl Place {
     }
 }
 
+/// Whether a batch of a bulk copy is large enough to be written.
+pub fn is_full(batch: &Batch) -> bool {
+    batch.len() >= 10_000 || batch.size_bytes() >= 4 << 20
+}
+
 /// The two kinds of keyspace have the same calls, but no trait in common.
 macro_rules! either {
     ($target:expr, $keyspace:ident => $call:expr) => {

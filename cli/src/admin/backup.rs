@@ -18,14 +18,12 @@ use serde::{Deserialize, Serialize};
 use crate::failure::{Failure, Outcome, Status};
 use crate::options::Options;
 use crate::output::{count, note};
+use crate::target::is_full;
 
 /// No keyspace of a cluster can have this name.
 const MANIFEST_KEYSPACE: &str = ".cluster";
 const MANIFEST_KEY: &str = "manifest";
 const VERSION: u64 = 1;
-
-const BATCH_BYTES: usize = 4 << 20;
-const BATCH_KEYS: usize = 10_000;
 
 #[derive(Serialize, Deserialize)]
 struct Manifest {
@@ -296,16 +294,15 @@ fn copy(
     let progress = ProgressBar::new_spinner();
     let (mut rows, mut copied) = (rows.peekable(), 0);
     while rows.peek().is_some() {
-        let (mut batch, mut keys, mut bytes) = (Batch::new(), 0, 0);
-        while keys < BATCH_KEYS && bytes < BATCH_BYTES {
+        let mut batch = Batch::new();
+        while !is_full(&batch) {
             let Some((key, value)) = rows.next().transpose()? else {
                 break;
             };
-            (keys, bytes) = (keys + 1, bytes + key.len() + value.len());
             batch.insert(key, value);
         }
+        copied += batch.len() as u64;
         write(batch)?;
-        copied += keys as u64;
         progress.set_message(format!("{keyspace}: {}", count(copied, "key")));
     }
     progress.finish_and_clear();

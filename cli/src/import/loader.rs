@@ -5,16 +5,11 @@ use quorate::Batch;
 
 use crate::failure::{Failure, Outcome, Status};
 use crate::output::count;
-use crate::target::Target;
-
-const BATCH_RECORDS: u64 = 10_000;
-const BATCH_BYTES: usize = 4 << 20;
+use crate::target::{Target, is_full};
 
 pub struct Loader<'a> {
     target: &'a Target,
     batch: Batch,
-    batch_records: u64,
-    batch_bytes: usize,
     written: u64,
 }
 
@@ -23,17 +18,13 @@ impl<'a> Loader<'a> {
         Self {
             target,
             batch: Batch::new(),
-            batch_records: 0,
-            batch_bytes: 0,
             written: 0,
         }
     }
 
     pub fn push(&mut self, key: &[u8], value: &[u8]) -> Outcome {
-        self.batch_bytes += key.len() + value.len();
-        self.batch_records += 1;
         self.batch.insert(key, value);
-        if self.batch_records == BATCH_RECORDS || self.batch_bytes >= BATCH_BYTES {
+        if is_full(&self.batch) {
             self.write()?;
         }
         Ok(())
@@ -61,8 +52,7 @@ impl<'a> Loader<'a> {
     }
 
     fn write(&mut self) -> Outcome {
-        let records = std::mem::take(&mut self.batch_records);
-        self.batch_bytes = 0;
+        let records = self.batch.len() as u64;
         if records > 0 {
             self.target
                 .write(|target| target.load(std::mem::take(&mut self.batch)))?;
