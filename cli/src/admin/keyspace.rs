@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use clap::{Args, Subcommand};
 use indicatif::{HumanBytes, ProgressBar};
-use quorate::{Consistency, KeyspaceStatus, Layout, Policy, Spread, Status};
+use quorate::{Admin, Client, Consistency, KeyspaceStatus, Layout, Policy, Spread, Status};
 
 use super::status::{check_answered, keyspace_table, margin, placement, to_json, wait};
 use crate::failure::{Failure, Outcome};
@@ -147,40 +147,8 @@ impl Command {
                 on,
                 no_wait,
                 dry_run,
-            } => {
-                let keyspace = admin.clone().dry_run(dry_run).move_keyspace(&name, &on)?;
-                if dry_run {
-                    return print(format!(
-                        "Would move keyspace {name}: {}",
-                        placement(&keyspace)
-                    ));
-                }
-                if keyspace.moving_to.is_some() {
-                    note(format!("Moving keyspace {name}: {}", placement(&keyspace)));
-                }
-                if no_wait {
-                    return Ok(());
-                }
-                let status = wait(&admin, |status| {
-                    find(status, &name).is_none_or(|now| now.moving_to.is_none())
-                })?;
-                let nodes = find(&status, &name).map_or("no node".into(), placement);
-                print(format!("Keyspace {name} is on {nodes}."))
-            }
-            Self::Rekey { name } => {
-                let line = ProgressBar::new_spinner();
-                line.enable_steady_tick(Duration::from_millis(100));
-                let mut noted = None::<Instant>;
-                let rekeyed = client.rekey(&name, |progress| {
-                    line.set_message(progress.to_string());
-                    if line.is_hidden() && noted.is_none_or(|at| at.elapsed().as_secs() >= 2) {
-                        note(progress);
-                        noted = Some(Instant::now());
-                    }
-                });
-                line.finish_and_clear();
-                print(rekeyed?)
-            }
+            } => move_to(&admin, &name, &on, no_wait, dry_run),
+            Self::Rekey { name } => rekey(&client, &name),
             Self::Drop { name, dry_run } => {
                 admin.dry_run(dry_run).drop_keyspace(&name)?;
                 let verb = if dry_run { "Would drop" } else { "Dropped" };
@@ -206,6 +174,42 @@ impl Create {
             .into_iter()
             .fold(policy, Policy::write_secret)
     }
+}
+
+fn move_to(admin: &Admin, name: &str, on: &[String], no_wait: bool, dry_run: bool) -> Outcome {
+    let keyspace = admin.clone().dry_run(dry_run).move_keyspace(name, on)?;
+    if dry_run {
+        return print(format!(
+            "Would move keyspace {name}: {}",
+            placement(&keyspace)
+        ));
+    }
+    if keyspace.moving_to.is_some() {
+        note(format!("Moving keyspace {name}: {}", placement(&keyspace)));
+    }
+    if no_wait {
+        return Ok(());
+    }
+    let status = wait(admin, |status| {
+        find(status, name).is_none_or(|now| now.moving_to.is_none())
+    })?;
+    let nodes = find(&status, name).map_or("no node".into(), placement);
+    print(format!("Keyspace {name} is on {nodes}."))
+}
+
+fn rekey(client: &Client, name: &str) -> Outcome {
+    let line = ProgressBar::new_spinner();
+    line.enable_steady_tick(Duration::from_millis(100));
+    let mut noted = None::<Instant>;
+    let rekeyed = client.rekey(name, |progress| {
+        line.set_message(progress.to_string());
+        if line.is_hidden() && noted.is_none_or(|at| at.elapsed().as_secs() >= 2) {
+            note(progress);
+            noted = Some(Instant::now());
+        }
+    });
+    line.finish_and_clear();
+    print(rekeyed?)
 }
 
 fn find<'a>(status: &'a Status, name: &str) -> Option<&'a KeyspaceStatus> {
