@@ -4,6 +4,8 @@
 //! that commit the same [`Proposal`]s in the same order hold the same bytes. A client trusts the
 //! catalog in its credential file, and later ones only by a [`Proof`].
 
+mod access;
+mod address;
 mod change;
 mod charter;
 mod eviction;
@@ -16,21 +18,22 @@ mod proposal;
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use quorate_engine::{Error, ErrorKind, Result};
+use quorate_engine::{Error, Result};
 use serde::{Deserialize, Serialize};
 
+pub use address::check_address;
 pub use change::Change;
 pub use charter::Endorsement;
 pub use eviction::Eviction;
 pub use keys::*;
 pub use keyspaces::{DEFAULT_KEYSPACE, KeyspaceEntry, MAX_KEYSPACES, Move};
-pub use members::{FULL_WEIGHT, MAX_MEMBERS, Member, Standing, check_address};
+pub use members::{FULL_WEIGHT, MAX_MEMBERS, Member, Standing};
 pub use proof::{Attestation, Proof};
 pub use proposal::{Outcome, Proposal};
 
 use crate::codec::encode;
-use crate::identity::{Principal, PublicKey, Right, Role};
-use crate::ids::{Digest, Epoch, KeyspaceId, NodeId, Time};
+use crate::identity::PublicKey;
+use crate::ids::{Digest, Epoch, KeyspaceId, NodeId};
 use crate::policy::Policy;
 
 /// A request to the catalog service.
@@ -117,74 +120,8 @@ impl Catalog {
                 .all(|entry| entry.moving_to.is_none())
     }
 
-    /// Whether the holder of a verified certificate may speak to the cluster at all.
-    pub fn admits(&self, principal: &Principal, now: Time) -> Result<()> {
-        self.check_standing(principal)?;
-        principal.check_time(now)
-    }
-
-    /// The part of [`admits`](Self::admits) that needs no clock.
-    ///
-    /// A node stands or falls by its key, whoever signed its certificate: revoking an
-    /// administrator must not take down the members that it once added.
-    pub fn check_standing(&self, principal: &Principal) -> Result<()> {
-        let name = &principal.name;
-        let reason = match principal.role {
-            Role::Node if self.member_with_key(&principal.key).is_some() => return Ok(()),
-            Role::Node
-                if self
-                    .former
-                    .values()
-                    .any(|member| member.key == principal.key) =>
-            {
-                format!("node {name} has been removed from the cluster")
-            }
-            // The other side may know of a change that has yet to arrive here.
-            Role::Node => {
-                let message = format!("node {name} is not known to be a member");
-                return Err(Error::new(ErrorKind::Unavailable, message));
-            }
-            Role::Client => match principal
-                .lineage
-                .iter()
-                .find(|name| self.revoked.contains(*name))
-            {
-                None => return Ok(()),
-                Some(revoked) if revoked == name => format!("the certificate of {name} is revoked"),
-                Some(issuer) => {
-                    format!("the certificate of {name} comes from {issuer}, which is revoked")
-                }
-            },
-        };
-        Err(Error::new(ErrorKind::NotPermitted, reason))
-    }
-
-    /// Checks standing and the right, but not the time.
-    pub fn authorize(&self, principal: &Principal, right: Right, keyspace: &str) -> Result<()> {
-        self.check_standing(principal)?;
-        if principal.may(right, keyspace) {
-            return Ok(());
-        }
-        Err(lacks(principal, right, keyspace))
-    }
-
-    /// Checks that the principal may change members and revoke certificates.
-    pub fn authorize_administrator(&self, principal: &Principal) -> Result<()> {
-        self.check_standing(principal)?;
-        if principal.may_everywhere(Right::Admin) {
-            return Ok(());
-        }
-        Err(lacks(principal, Right::Admin, "*"))
-    }
-
     pub fn member_with_key(&self, key: &PublicKey) -> Option<NodeId> {
         let mut members = self.members.iter();
         members.find_map(|(&id, member)| (member.key == *key).then_some(id))
     }
-}
-
-fn lacks(principal: &Principal, right: Right, keyspace: &str) -> Error {
-    let name = &principal.name;
-    let message = format!("the certificate of {name} lacks the right {right}:{keyspace}");
-    Error::new(ErrorKind::NotPermitted, message)
 }
