@@ -7,12 +7,12 @@ use quorate_engine::{Error, Result};
 
 use super::ledger::Ledger;
 use super::{
-    ClientFile, NODE_LIFETIME_DAYS, NodeFolder, Redirects, authority, now, read_authority,
+    ClientFile, NODE_LIFETIME_DAYS, Redirects, authority, install_certificate, now, read_authority,
+    read_holder,
 };
 use crate::catalog::Catalog;
 use crate::identity::{
-    Authority, Chain, Credential, DAY, Grant, Principal, PublicKey, Right, Rights, Role, Terms,
-    check_name,
+    Authority, Chain, DAY, Grant, Principal, PublicKey, Right, Rights, Role, Terms, check_name,
 };
 use crate::ids::Time;
 
@@ -273,24 +273,4 @@ impl Issuer {
         let terms = Terms::node(name, self.end_of(days, NODE_LIFETIME_DAYS)?);
         self.authority.certify(&terms, key, now())
     }
-}
-
-/// The credential in a node's folder or in a client's file.
-pub fn read_holder(path: &Path) -> Result<Arc<Credential>> {
-    if path.is_dir() {
-        Ok(NodeFolder::open(path)?.credential())
-    } else {
-        Ok(ClientFile::read(path)?.credential)
-    }
-}
-
-/// Puts a renewed certificate into a node's folder or a client's file, if it is for the key there.
-pub fn install_certificate(path: &Path, chain: &Chain) -> Result<()> {
-    if path.is_dir() {
-        return NodeFolder::open(path)?.install_certificate(chain);
-    }
-    ClientFile::update(path, |file| {
-        file.credential = Arc::new(file.credential.renewed(chain.clone())?);
-        Ok(())
-    })
 }
