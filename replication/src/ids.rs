@@ -57,10 +57,6 @@ number! {
 pub struct Time(pub u64);
 
 impl Time {
-    pub fn from_seconds(seconds: u64) -> Self {
-        Self(seconds.saturating_mul(1_000_000))
-    }
-
     pub fn seconds(self) -> u64 {
         self.0 / 1_000_000
     }

@@ -11,8 +11,10 @@ use serde::{Deserialize, Serialize};
 use super::{Catalog, DEFAULT_KEYSPACE, check_address};
 use crate::identity::{PublicKey, check_name};
 use crate::ids::{KeyspaceId, NodeId, Weight};
+use crate::policy::MAX_NODES;
 
-pub const MAX_MEMBERS: usize = 64;
+/// A voting keyspace is on every member.
+pub const MAX_MEMBERS: usize = MAX_NODES;
 /// What a new member weighs. It is more than 1 so that part of it can be transferred.
 pub const FULL_WEIGHT: Weight = Weight(100);
 const SUCCEEDED: &str = "~old";

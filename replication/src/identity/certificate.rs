@@ -14,13 +14,13 @@ use serde::{Deserialize, Serialize};
 use x509_parser::oid_registry::OID_SIG_ED25519;
 use x509_parser::prelude::{GeneralName, X509Certificate};
 
-use super::{PublicKey, Role, SecretKey, Terms, check_name};
+use super::{DAY, PublicKey, Role, SecretKey, Terms, check_name};
 use crate::ids::Time;
 
 const URI_PREFIX: &str = "urn:quorate:1:";
 
 /// Tools that do check the start of a lifetime should allow for clocks that differ.
-const BACKDATING: Duration = Duration::from_secs(24 * 60 * 60);
+const BACKDATING: Duration = DAY;
 
 /// Certificates in DER, the holder's first, without the root's. Unverified, and cheap to clone.
 #[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -104,7 +104,7 @@ pub(super) fn sign(
 ) -> Result<Bytes> {
     let failed = |error| Error::invalid(format!("could not write the certificate: {error}"));
     let start_of_1970 = rcgen::date_time_ymd(1970, 1, 1);
-    let moment = |time: Time| start_of_1970 + Duration::from_secs(time.0 / 1_000_000);
+    let moment = |time: Time| start_of_1970 + Duration::from_secs(time.seconds());
     let mut parameters = named(&terms.name);
     parameters.not_before = moment(now.min(terms.not_after)) - BACKDATING;
     parameters.not_after = moment(terms.not_after);

@@ -51,7 +51,7 @@ impl Root {
 
     /// The cluster's identity.
     pub fn cluster(&self) -> Digest {
-        Digest(*blake3::hash(&self.key().0).as_bytes())
+        Digest::of(&self.key().0)
     }
 
     pub(super) fn terms(&self) -> &Terms {
