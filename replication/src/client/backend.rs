@@ -11,6 +11,7 @@ use quorate_engine::{Error, ErrorKind, Result};
 
 use super::process::Process;
 use crate::catalog::KeyspaceEntry;
+use crate::policy::Consistency;
 use crate::protocol::{Page, Span, Swap, Writes};
 use crate::{causal, counter, quorum, voting};
 
@@ -80,22 +81,18 @@ pub(super) trait Attempt: Send {
     fn validate(self: Box<Self>) -> Pending<'static, ()>;
 }
 
-pub(super) fn open(process: &Process, entry: &KeyspaceEntry) -> Result<Arc<dyn Backend>> {
-    let (link, keyring) = (process.link.clone(), process.keyring.clone());
-    if entry.is_voting() {
-        return Ok(Arc::new(voting::Handle::new(link, entry.id, keyring)));
+pub(super) fn open(process: &Process, entry: &KeyspaceEntry) -> Arc<dyn Backend> {
+    let (link, id, keyring) = (process.link.clone(), entry.id, process.keyring.clone());
+    match entry.policy.consistency() {
+        Consistency::Quorum if entry.policy.counter() => {
+            Arc::new(counter::Handle::new(link, id, keyring))
+        }
+        Consistency::Quorum => Arc::new(quorum::Handle::new(link, id, keyring)),
+        Consistency::Voting => Arc::new(voting::Handle::new(link, id, keyring)),
+        Consistency::Monotonic | Consistency::Causal => {
+            Arc::new(causal::Handle::new(link, id, keyring))
+        }
     }
-    if entry.policy.counter() {
-        return Ok(Arc::new(counter::Handle::new(link, entry.id, keyring)));
-    }
-    if causal::is_ours(entry) {
-        return Ok(Arc::new(causal::Handle::new(link, entry.id, keyring)));
-    }
-    if quorum::is_ours(entry) {
-        return Ok(Arc::new(quorum::Handle::new(link, entry.id, keyring)));
-    }
-    let message = format!("{} keyspaces are not available", entry.policy.consistency());
-    Err(Error::new(ErrorKind::Unsupported, message))
 }
 
 /// `offered_by` names the policies that have the call.

@@ -71,7 +71,7 @@ impl Client {
     /// The async form of [`keyspace`](Self::keyspace).
     pub async fn keyspace_async(&self, name: &str) -> Result<SharedKeyspace> {
         let entry = self.link.find_keyspace(name).await?;
-        let backend = self.process.backend(&entry)?;
+        let backend = self.process.backend(&entry);
         let backend = backend.with_timeout(self.link.timeout());
         Ok(SharedKeyspace::new(self.clone(), entry, backend))
     }

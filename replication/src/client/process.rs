@@ -78,16 +78,16 @@ impl Process {
         })
     }
 
-    pub fn backend(&self, entry: &KeyspaceEntry) -> Result<Arc<dyn Backend>> {
+    pub fn backend(&self, entry: &KeyspaceEntry) -> Arc<dyn Backend> {
         let mut backends = self.backends.lock();
         if let Some(backend) = backends.get(&entry.id) {
-            return Ok(Arc::clone(backend));
+            return Arc::clone(backend);
         }
-        let backend = backend::open(self, entry)?;
+        let backend = backend::open(self, entry);
         let catalog = self.link.catalog();
         backends.retain(|id, _| catalog.keyspaces.contains_key(id));
         backends.insert(entry.id, Arc::clone(&backend));
-        Ok(backend)
+        backend
     }
 }
 
