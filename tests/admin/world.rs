@@ -55,11 +55,7 @@ impl World {
 
     /// The credential of a member, or of a former one.
     pub fn node(&self, id: NodeId) -> &Credential {
-        let member = self
-            .catalog
-            .members
-            .get(&id)
-            .or(self.catalog.former.get(&id));
+        let member = self.catalog.member_or_former(id);
         &self.nodes[&member.unwrap().key]
     }
 

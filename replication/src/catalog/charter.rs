@@ -93,7 +93,7 @@ impl Catalog {
 
     fn charter(&self, entry: &KeyspaceEntry) -> Digest {
         let grant = |(node, seat)| {
-            let member = self.members.get(&node).or(self.former.get(&node));
+            let member = self.member_or_former(node);
             (node, member.map(|member| member.key), seat)
         };
         let grants: Vec<_> = entry.keys.grants().map(grant).collect();

@@ -68,9 +68,13 @@ impl Catalog {
             .ok_or_else(|| no_member(&self.name_of(node)))
     }
 
+    pub fn member_or_former(&self, node: NodeId) -> Option<&Member> {
+        self.members.get(&node).or_else(|| self.former.get(&node))
+    }
+
     /// A member's name, or a former member's. Once a successor has the name, it is `NAME~old`.
     pub fn name_of(&self, node: NodeId) -> String {
-        let Some(member) = self.members.get(&node).or_else(|| self.former.get(&node)) else {
+        let Some(member) = self.member_or_former(node) else {
             return format!("#{node}");
         };
         let mut later = self.members.range(node.next()..);

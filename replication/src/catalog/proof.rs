@@ -129,11 +129,7 @@ impl Attested {
 
     fn is_sound(&self, digest: Digest, node: NodeId, signature: &Signature) -> bool {
         // A member attests its own removal too.
-        let signer = self
-            .catalog
-            .members
-            .get(&node)
-            .or_else(|| self.catalog.former.get(&node));
+        let signer = self.catalog.member_or_former(node);
         signer.is_some_and(|member| member.key.verify(DOMAIN, &digest.0, signature))
     }
 }

@@ -66,7 +66,7 @@ impl Witness {
         if !entry.policy.untrusted_writers() {
             return self.signature.is_none();
         }
-        let signer = catalog.members.get(&node).or(catalog.former.get(&node));
+        let signer = catalog.member_or_former(node);
         signer
             .zip(self.signature)
             .is_some_and(|(signer, signature)| {

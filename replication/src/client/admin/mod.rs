@@ -17,7 +17,6 @@ use crate::admin::{Status, Survey, deliver_certificate, propose};
 use crate::catalog::{Catalog, Change};
 use crate::identity::{Chain, Right, Rights};
 use crate::net::block_on;
-use crate::policy::Consistency;
 use crate::protocol::Link;
 use crate::quorum;
 use crate::secrecy::{self, Keyring};
@@ -151,10 +150,7 @@ impl Admin {
             keyspaces.map(|entry| secrecy::hand_out(&link, entry.id)),
         ));
         let moving = survey.catalog.keyspaces.values().filter(|entry| {
-            entry.moving_to.is_some()
-                && entry.policy.faulty() > 0
-                && entry.policy.consistency() == Consistency::Quorum
-                && !entry.policy.counter()
+            entry.moving_to.is_some() && entry.policy.faulty() > 0 && quorum::is_ours(entry)
         });
         let handles: Vec<_> = moving
             .map(|entry| quorum::Handle::new(link.clone(), entry.id, Keyring::default()))
