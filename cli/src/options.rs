@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use clap::{Args, ValueEnum};
-use quorate::limits::MAX_NAME_BYTES;
+use quorate::limits::check_keyspace_name;
 
 use crate::failure::{Failure, Outcome};
 
@@ -117,13 +117,8 @@ fn variable(name: &str) -> Option<PathBuf> {
         .map(PathBuf::from)
 }
 
-pub fn parse_keyspace_name(name: &str) -> Result<String, String> {
-    match name.len() {
-        1..=MAX_NAME_BYTES => Ok(name.into()),
-        _ => Err(format!(
-            "the name of a keyspace has 1 to {MAX_NAME_BYTES} bytes"
-        )),
-    }
+fn parse_keyspace_name(name: &str) -> quorate::Result<String> {
+    check_keyspace_name(name).map(|()| name.into())
 }
 
 fn parse_seconds(text: &str) -> Result<Duration, &'static str> {

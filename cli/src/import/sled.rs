@@ -8,16 +8,18 @@ use std::fs::{self, File, TryLockError};
 use std::panic::{self, AssertUnwindSafe};
 use std::path::Path;
 
+use quorate::limits::{MAX_NAME_BYTES, check_keyspace_name};
+
 use super::loader::{Loader, progress_bar};
 use crate::failure::{Failure, Outcome, Status};
 use crate::files::copy_folder;
-use crate::options::{Options, parse_keyspace_name};
+use crate::options::Options;
 use crate::output::{count, excerpt, note, print};
 use crate::target::Limits;
 
 const DEFAULT_TREE: &[u8] = b"__sled__default";
 /// Leaves room for a number within the limit on keyspace names.
-const NAME_LETTERS: usize = quorate::limits::MAX_NAME_BYTES - 10;
+const NAME_LETTERS: usize = MAX_NAME_BYTES - 10;
 
 struct Tree {
     contents: sled::Tree,
@@ -183,8 +185,7 @@ fn count_keys(tree: &sled::Tree, limits: Limits, source: &Path) -> Outcome<u64> 
 }
 
 fn is_keyspace_name(name: &[u8]) -> bool {
-    str::from_utf8(name)
-        .is_ok_and(|name| parse_keyspace_name(name).is_ok() && !name.contains(char::is_control))
+    str::from_utf8(name).is_ok_and(|name| check_keyspace_name(name).is_ok())
 }
 
 /// The tree's own name if a keyspace can have it, else one like it that no other has.

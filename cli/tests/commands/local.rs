@@ -75,6 +75,7 @@ fn reading_and_refused_writing_create_nothing() {
         "import none.csv",
         "add k 1",
         "put k v --keyspace ''",
+        "put k v --keyspace 'a\tb'",
     ] {
         sandbox.run(&format!("{command} --db data")).exits(2);
     }
