@@ -20,12 +20,16 @@ pub struct Context {
 #[derive(Subcommand)]
 enum Action {
     /// Recover what a process had seen when it ended without saving its context
+    #[command(
+        after_help = "Example:\n  quorate context rebuild --keyspace notes --cluster ann.toml"
+    )]
     Rebuild {
         /// Do without nodes that are away, at the risk of missing the last unsaved writes
         #[arg(long)]
         available: bool,
     },
     /// Forget what the session has seen, so that it stops waiting for writes that are lost
+    #[command(after_help = "Example:\n  quorate context reset --keyspace notes --cluster ann.toml")]
     Reset,
 }
 

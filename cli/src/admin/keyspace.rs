@@ -15,12 +15,14 @@ use crate::output::{note, print};
 pub enum Command {
     Create(Create),
     /// List the keyspaces with their policies and nodes
+    #[command(after_help = "Example:\n  quorate keyspace list --json")]
     List {
         /// Print a JSON array
         #[arg(long)]
         json: bool,
     },
     /// Say what a keyspace survives, what it costs, and how it is doing
+    #[command(after_help = "Example:\n  quorate keyspace show photos")]
     Show {
         name: String,
         /// Print one JSON object
@@ -51,6 +53,7 @@ pub enum Command {
         name: String,
     },
     /// Delete a keyspace and all its data
+    #[command(after_help = "Example:\n  quorate keyspace drop photos --dry-run")]
     Drop {
         name: String,
         /// Check it, and change nothing

@@ -51,6 +51,7 @@ enum Change {
         stolen: bool,
     },
     /// Hand a member's data to the others, and let it go
+    #[command(after_help = "Example:\n  quorate member remove n2")]
     Remove {
         name: String,
         /// Return once the handing over has begun

@@ -15,12 +15,14 @@ fn commands_in(help: &str) -> Vec<String> {
 #[test]
 fn every_command_has_an_example_in_its_help() {
     let sandbox = Sandbox::new();
-    let commands = commands_in(&sandbox.ok("--help"));
+    let mut commands = commands_in(&sandbox.ok("--help"));
     assert!(!commands.is_empty());
-    for command in commands {
+    while let Some(command) = commands.pop() {
         let help = sandbox.ok(&format!("{command} --help"));
         let examples = help.split_once("Example").map_or("", |(_, rest)| rest);
         assert!(examples.contains(&format!("quorate {command}")), "{help}");
+        let inner = commands_in(&help).into_iter();
+        commands.extend(inner.map(|name| format!("{command} {name}")));
     }
 }
 
