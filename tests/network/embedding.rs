@@ -1,4 +1,8 @@
-use quorate::{Client, Error, ErrorKind, Node, NodeConfig, SharedKeyspace};
+//! Nodes and clients inside a program: threads, runtimes, starting and stopping.
+
+use quorate::{Client, Db, Error, ErrorKind, Node, NodeConfig, SharedKeyspace};
+use quorate_replication::codec::encode;
+use quorate_replication::protocol::{Service, Table};
 
 use crate::support::Cluster;
 
@@ -60,6 +64,19 @@ fn a_stopped_node_frees_its_folder_and_keeps_its_data() {
         cluster.nodes.push(cluster.start_node(1));
         assert_eq!(shared.get("k").unwrap().unwrap(), [round]);
     }
+}
+
+#[test]
+fn a_node_refuses_tables_of_a_later_version() {
+    let cluster = Cluster::start(1);
+    cluster.nodes[0].stop();
+    let db = Db::open(cluster.path("n1/data")).unwrap();
+    let key = Table::new(Service::Node, 0).stored_key(b"version");
+    db.insert(key, encode(&2_u32)).unwrap();
+    drop(db);
+    let error = Node::start(cluster.path("n1")).unwrap_err();
+    assert_eq!(error.kind(), ErrorKind::Unsupported);
+    assert!(error.to_string().contains("use a newer release"), "{error}");
 }
 
 #[test]

@@ -67,3 +67,14 @@ fn an_ordinary_database_is_not_taken_for_a_backup() {
         .exits(2)
         .says("not a finished backup");
 }
+
+#[test]
+fn a_backup_in_a_later_format_is_refused() {
+    let cluster = Cluster::init(1, "");
+    let put = r#"put manifest {"version":2} --keyspace .cluster --db later"#;
+    cluster.sandbox.ok(put);
+    cluster
+        .run("cluster restore later")
+        .exits(2)
+        .says("use a newer release");
+}
