@@ -1,7 +1,7 @@
 //! Five devices in the field share out jobs, though no more than two are ever switched on at once.
 //!
-//! Each runs a node in its own process. Two of them claim the same job while apart; as pairs meet,
-//! votes spread, and every device comes to the same decision.
+//! Each embeds a node. Two of them claim the same job while apart; as pairs meet, votes spread,
+//! and every device comes to the same decision.
 
 use std::error::Error;
 use std::net::TcpListener;

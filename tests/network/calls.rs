@@ -1,3 +1,5 @@
+//! The calls of a replicated keyspace, through real nodes.
+
 use std::collections::BTreeMap;
 use std::thread;
 use std::time::Duration;

@@ -1,3 +1,5 @@
+//! A cluster of nodes that run in this process, on loopback.
+
 use std::net::TcpListener;
 use std::path::PathBuf;
 use std::time::Duration;

@@ -33,9 +33,10 @@ use crate::protocol::Link;
 
 /// A connection to a cluster.
 ///
-/// Clones are cheap and share their sockets. Calls block and need no async runtime; each has a
-/// form that ends in `_async`, which works under any executor. A call that cannot finish within
-/// the timeout, 10 seconds by default, fails with [`Unavailable`](quorate_engine::ErrorKind).
+/// Clones are cheap and share their sockets. Calls block and need no async runtime; reads, writes
+/// and transactions also have forms that end in `_async`, which work under any executor. A call
+/// that cannot finish within the timeout, 10 seconds by default, fails with
+/// [`Unavailable`](quorate_engine::ErrorKind).
 #[derive(Clone)]
 pub struct Client {
     process: Arc<Process>,
