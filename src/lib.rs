@@ -24,4 +24,6 @@ pub use quorate_replication::{
 #[doc = include_str!("../README.md")]
 #[doc = include_str!("../docs/embedded.md")]
 #[doc = include_str!("../docs/cluster.md")]
+#[doc = include_str!("../docs/policies.md")]
+#[doc = include_str!("../docs/protocols/voting.md")]
 mod manual {}
