@@ -127,8 +127,7 @@ impl Context<'_> {
         evidence
             .rows
             .sort_by_key(|(_, row, _)| Reverse(row.version));
-        let mut rows = evidence.rows.iter().map(|(_, row, _)| *row);
-        let top = rows.find_map(|row| Some((row, self.is_disputed(row, &evidence, views)?)));
+        let top = self.top_row(&evidence, views);
         let version = top.map_or(Version::ZERO, |(row, _)| row.version);
         let same = evidence
             .rows
@@ -153,24 +152,39 @@ impl Context<'_> {
         }
     }
 
-    /// `None` if the row must be set aside: it is a replay, or a revoked writer's forgery.
-    fn is_disputed(&self, row: &Row, evidence: &Evidence, views: &Replies<View>) -> Option<bool> {
-        let (quorums, version) = (self.quorums(), row.version);
-        let holds = |node| evidence.holders(version).any(|holder| holder == node);
-        let lacks = |node| {
-            let mut rows = evidence.rows.iter();
-            views.get(node).is_some()
-                && !holds(node)
-                && rows.all(|(other, own, _)| *other != node || own.version < version)
-        };
-        // An honest node has every commit below its `synced` mark, or has collected its delete.
-        let denies =
-            |node| lacks(node) && views.get(node).is_some_and(|view| view.synced > version);
-        let is_unvouched = self.notary().is_revoked(row.writer()) && !quorums.can_vouch(holds);
-        if quorums.can_vouch(denies) || is_unvouched && quorums.are_witnesses(lacks) {
-            return None;
-        }
-        Some(is_unvouched || !self.can_read(|node| views.get(node).is_some() && !denies(node)))
+    /// The highest row that is neither a replay nor a revoked writer's forgery, and whether it is
+    /// disputed. The evidence must be sorted.
+    fn top_row<'a>(
+        &self,
+        evidence: &Evidence<'a>,
+        views: &Replies<View>,
+    ) -> Option<(&'a Row, bool)> {
+        let quorums = self.quorums();
+        // A marker that others have collected must not shield the rows below it.
+        let mut collected = BTreeSet::new();
+        evidence.rows.iter().find_map(|&(_, row, _)| {
+            let version = row.version;
+            let holds = |node| evidence.holders(version).any(|holder| holder == node);
+            let lacks = |node| {
+                let mut rows = evidence.rows.iter().filter(|(other, ..)| *other == node);
+                views.get(node).is_some()
+                    && !holds(node)
+                    && rows.all(|(_, own, _)| {
+                        own.version < version || collected.contains(&own.version)
+                    })
+            };
+            // An honest node has every commit below its `synced` mark, or has collected its delete.
+            let denies =
+                |node| lacks(node) && views.get(node).is_some_and(|view| view.synced > version);
+            if quorums.can_vouch(denies) {
+                collected.insert(version);
+                return None;
+            }
+            let is_unvouched = self.notary().is_revoked(row.writer()) && !quorums.can_vouch(holds);
+            let is_doubted = !self.can_read(|node| views.get(node).is_some() && !denies(node));
+            (!is_unvouched || !quorums.are_witnesses(lacks))
+                .then_some((row, is_unvouched || is_doubted))
+        })
     }
 }
 
