@@ -26,7 +26,9 @@ impl Context<'_> {
             && !quorums.can_vouch(|node| holders.contains(&node))
         {
             let has_heard_all = standings.0.len() == quorums.members().len();
-            return has_heard_all
+            // In a smaller write quorum, too few honest nodes hold even a put that was done.
+            let policy = &quorums.entry.policy;
+            return (has_heard_all && policy.write() > 2 * policy.faulty())
                 .then_some(Outcome::Abort)
                 .ok_or_else(Stuck::new);
         }
