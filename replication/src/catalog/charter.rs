@@ -4,6 +4,7 @@
 //! name, whether it is secret, whom it guards against, its key, and which node keys may be given
 //! which shares. Only an administrator's change alters a charter, and carries the signature for it.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -35,7 +36,7 @@ impl Catalog {
             }),
             None => is_as_every_cluster_starts(entry),
         };
-        if is_sound {
+        if is_sound && self.seats_each_key_once(entry) {
             return Ok(());
         }
         let message = format!(
@@ -59,6 +60,11 @@ impl Catalog {
                 Some(old) if self.charter(old) == next.charter(entry) => continue,
                 Some(old) => self.check_charter(old, &author.root)?,
                 None => {}
+            }
+            if !next.seats_each_key_once(entry) {
+                let message = "the nodes describe two members with one key; the keys of several \
+                               of them may be in the wrong hands";
+                return Err(Error::new(ErrorKind::Damaged, message));
             }
             signatures.push((*id, author.sign(DOMAIN, &next.charter(entry).0)));
         }
@@ -89,6 +95,14 @@ impl Catalog {
         let signatures: Vec<_> = self.keyspaces.values().map(sign).collect();
         self.attach(&author.chain, &signatures, &author.root)
             .expect("an administrator of every keyspace");
+    }
+
+    /// A made-up member with another's key would bring that key's thief a second share.
+    fn seats_each_key_once(&self, entry: &KeyspaceEntry) -> bool {
+        let seated = entry.keys.grants();
+        let mut members = seated.filter_map(|(node, _)| self.member_or_former(node));
+        let mut keys = BTreeSet::new();
+        members.all(|member| keys.insert(member.key))
     }
 
     fn charter(&self, entry: &KeyspaceEntry) -> Digest {
