@@ -31,7 +31,7 @@ impl Admin {
                 "keyspace {name} is created, and has no key until `quorate keyspace rekey {name}` \
                  deals one: {error}"
             );
-            Error::new(ErrorKind::Unavailable, message)
+            Error::new(ErrorKind::Unavailable, message).in_doubt()
         })?;
         let catalog = self.link().catalog();
         Ok(KeyspaceStatus::planned(&catalog, catalog.keyspace(id)?))

@@ -199,5 +199,10 @@ fn explain(error: Error) -> Error {
         return error;
     }
     let advice = "an eviction needs every other member that votes: start it, or evict it too";
-    Error::new(ErrorKind::Unavailable, format!("{error}; {advice}"))
+    let message = format!("{}; {advice}", error.bare_message());
+    let explained = Error::new(ErrorKind::Unavailable, message);
+    match error.may_have_happened() {
+        true => explained.in_doubt(),
+        false => explained,
+    }
 }
