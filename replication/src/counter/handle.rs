@@ -19,7 +19,7 @@ use crate::catalog::Catalog;
 use crate::identity::Right;
 use crate::ids::{KeyEpoch, KeyspaceId, NodeId};
 use crate::protocol::{Link, Operation, Page, Service, Span};
-use crate::secrecy::{Cipher, Keyring, Pass, Reencrypt};
+use crate::secrecy::{Cipher, Keyring, Pass, Reencrypt, walk_deadline};
 
 /// A reader folds a counter that has this many closed lanes.
 const LANES_WORTH_FOLDING: usize = 8;
@@ -236,7 +236,8 @@ impl Reencrypt for Handle {
     async fn oldest_key_epoch(&self, node: NodeId) -> Result<Option<KeyEpoch>> {
         let (keyspace, mut rows, mut oldest) = (self.keyspace, Rows::of(Span::ALL), None);
         self.ask::<()>(node, &Request::Fence { keyspace }).await?;
-        loop {
+        let whole = walk_deadline(&self.link, keyspace);
+        while !whole.time_left().is_zero() {
             let request = Request::Summarize {
                 keyspace,
                 rows: rows.clone(),
@@ -252,6 +253,7 @@ impl Reencrypt for Handle {
                 }
             }
         }
+        Err(whole.unavailable())
     }
 }
 

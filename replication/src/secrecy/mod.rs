@@ -23,6 +23,7 @@ pub use files::{Held, cipher_from_files, file_name, read_share};
 pub use holders::{Holders, check_departure, hand_out, report_caught_up};
 pub use key::SEAL_OVERHEAD;
 pub use keyring::Keyring;
+pub(crate) use rekey::walk_deadline;
 pub use rekey::{Pass, Reencrypt, RekeyProgress, Rekeyed, rekey};
 pub use request::Request;
 pub use server::ShareServer;

@@ -18,7 +18,7 @@ use crate::admin::propose_if;
 use crate::catalog::{Catalog, Change, KeyChange};
 use crate::identity::Right;
 use crate::ids::{KeyEpoch, KeyspaceId, NodeId};
-use crate::protocol::{Link, Span};
+use crate::protocol::{Link, Operation, Span};
 
 /// How often all values are gone through while a running node still holds old ciphertext.
 const PASSES: usize = 3;
@@ -110,6 +110,11 @@ pub async fn rekey(
     run.enter(Stage::Dealing);
     replace_key(link, keyring, keyspace).await?;
     run.finish(false).await
+}
+
+/// Bounds a walk over all that one node holds. A faulty one could make up pages for ever.
+pub(crate) fn walk_deadline(link: &Link, keyspace: KeyspaceId) -> Operation {
+    link.with_timeout(link.timeout() * 60).operation(keyspace)
 }
 
 struct Run<'a, R, F> {

@@ -12,7 +12,7 @@ use crate::protocol::{Span, Writes};
 use crate::quorum::intent::Guards;
 use crate::quorum::message::{Ask, Status, Summary, Target};
 use crate::quorum::version::Version;
-use crate::secrecy::{Pass, Reencrypt};
+use crate::secrecy::{Pass, Reencrypt, walk_deadline};
 
 const KEYS_PER_PASS: usize = 256;
 
@@ -78,11 +78,7 @@ impl Reencrypt for Handle {
     async fn oldest_key_epoch(&self, node: NodeId) -> Result<Option<KeyEpoch>> {
         self.await_closing(node).await?;
         let (mut span, mut oldest) = (Span::ALL, None);
-        // A faulty node could make up pages for ever, so the whole walk has a deadline too.
-        let whole = self
-            .link
-            .with_timeout(self.link.timeout() * 60)
-            .operation(self.keyspace);
+        let whole = walk_deadline(&self.link, self.keyspace);
         while !whole.time_left().is_zero() {
             let operation = self.operation();
             let summary: Summary = loop {

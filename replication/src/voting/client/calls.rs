@@ -10,7 +10,7 @@ use super::{Handle, ReadMode};
 use crate::identity::Right;
 use crate::ids::{KeyEpoch, KeyspaceId, NodeId};
 use crate::protocol::{Operation, Page, Span, Swap, Writes};
-use crate::secrecy::{Cipher, Pass, Reencrypt};
+use crate::secrecy::{Cipher, Pass, Reencrypt, walk_deadline};
 use crate::voting::query::{Answer, Rows, Subject};
 use crate::voting::submission::{
     AbortReason, Read, Update, Verdict, Write, check_right, split_stored, stored_value,
@@ -273,7 +273,8 @@ impl Reencrypt for Handle {
     /// Pending transactions need no look: under an old key they abort.
     async fn oldest_key_epoch(&self, node: NodeId) -> Result<Option<KeyEpoch>> {
         let (mut oldest, mut span) = (None, Span::ALL);
-        loop {
+        let whole = walk_deadline(&self.link, self.keyspace);
+        while !whole.time_left().is_zero() {
             let operation = self.operation();
             let subject = Subject::OldestKey(self.keyspace, span.clone());
             let mut route = Route::to(self, &operation, node);
@@ -291,5 +292,6 @@ impl Reencrypt for Handle {
                 None => return Ok(oldest),
             }
         }
+        Err(whole.unavailable())
     }
 }
