@@ -8,11 +8,13 @@ use std::sync::Arc;
 use quorate_engine::{Error, ErrorKind, Result};
 use serde::{Deserialize, Serialize};
 
-use super::{Catalog, DEFAULT_KEYSPACE};
+use super::{Catalog, DEFAULT_KEYSPACE, check_address};
 use crate::identity::{PublicKey, check_name};
 use crate::ids::{KeyspaceId, NodeId, Weight};
+use crate::policy::MAX_NODES;
 
-pub const MAX_MEMBERS: usize = 64;
+/// A voting keyspace is on every member.
+pub const MAX_MEMBERS: usize = MAX_NODES;
 /// What a new member weighs. It is more than 1 so that part of it can be transferred.
 pub const FULL_WEIGHT: Weight = Weight(100);
 const SUCCEEDED: &str = "~old";
@@ -59,29 +61,6 @@ impl Member {
     }
 }
 
-/// Checks the form `host:port`. The host is looked up only when someone connects.
-pub fn check_address(address: &str) -> Result<()> {
-    let is_host = |host: &str| match host
-        .strip_prefix('[')
-        .and_then(|host| host.strip_suffix(']'))
-    {
-        Some(inside) => inside.parse::<std::net::Ipv6Addr>().is_ok(),
-        None => {
-            let plain = |byte: u8| byte.is_ascii_alphanumeric() || b".-_".contains(&byte);
-            (1..=253).contains(&host.len()) && host.bytes().all(plain)
-        }
-    };
-    let is_port =
-        |port: &str| !port.starts_with('+') && port.parse::<u16>().is_ok_and(|port| port > 0);
-    match address.rsplit_once(':') {
-        Some((host, port)) if is_host(host) && is_port(port) => Ok(()),
-        _ => Err(Error::invalid(format!(
-            "{address:?} is not an address: write a host and a port, as in db1.example.com:7400, \
-             192.0.2.1:7400 or [2001:db8::1]:7400"
-        ))),
-    }
-}
-
 impl Catalog {
     pub fn member(&self, node: NodeId) -> Result<&Member> {
         self.members
@@ -89,9 +68,13 @@ impl Catalog {
             .ok_or_else(|| no_member(&self.name_of(node)))
     }
 
+    pub fn member_or_former(&self, node: NodeId) -> Option<&Member> {
+        self.members.get(&node).or_else(|| self.former.get(&node))
+    }
+
     /// A member's name, or a former member's. Once a successor has the name, it is `NAME~old`.
     pub fn name_of(&self, node: NodeId) -> String {
-        let Some(member) = self.members.get(&node).or_else(|| self.former.get(&node)) else {
+        let Some(member) = self.member_or_former(node) else {
             return format!("#{node}");
         };
         let mut later = self.members.range(node.next()..);
@@ -99,6 +82,12 @@ impl Catalog {
             true => format!("{}{SUCCEEDED}", member.name),
             false => member.name.clone(),
         }
+    }
+
+    /// The names with commas between them, for a message.
+    pub fn list_of(&self, nodes: impl IntoIterator<Item = NodeId>) -> String {
+        let names: Vec<_> = nodes.into_iter().map(|node| self.name_of(node)).collect();
+        names.join(", ")
     }
 
     /// The member that [`name_of`](Self::name_of) calls so.

@@ -33,9 +33,10 @@ use crate::protocol::Link;
 
 /// A connection to a cluster.
 ///
-/// Clones are cheap and share their sockets. Calls block and need no async runtime; each has a
-/// form that ends in `_async`, which works under any executor. A call that cannot finish within
-/// the timeout, 10 seconds by default, fails with [`Unavailable`](quorate_engine::ErrorKind).
+/// Clones are cheap and share their sockets. Calls block and need no async runtime; reads, writes
+/// and transactions also have forms that end in `_async`, which work under any executor. A call
+/// that cannot finish within the timeout, 10 seconds by default, fails with
+/// [`Unavailable`](quorate_engine::ErrorKind).
 #[derive(Clone)]
 pub struct Client {
     process: Arc<Process>,
@@ -71,7 +72,7 @@ impl Client {
     /// The async form of [`keyspace`](Self::keyspace).
     pub async fn keyspace_async(&self, name: &str) -> Result<SharedKeyspace> {
         let entry = self.link.find_keyspace(name).await?;
-        let backend = self.process.backend(&entry)?;
+        let backend = self.process.backend(&entry);
         let backend = backend.with_timeout(self.link.timeout());
         Ok(SharedKeyspace::new(self.clone(), entry, backend))
     }
