@@ -55,8 +55,9 @@ impl Machines {
 
     pub fn start_node(&mut self, node: usize) {
         let line = match &self.sites {
+            // `ip netns exec` would copy the mounts, and keep the others' disks from being unmounted.
             Some(sites) => format!(
-                "exec ip netns exec n{node} quorate serve {}",
+                "exec nsenter --net=/run/netns/n{node} quorate serve {}",
                 sites.folder(node).display()
             ),
             None => format!("exec quorate serve cluster/n{node}"),
