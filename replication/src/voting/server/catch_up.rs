@@ -163,15 +163,19 @@ impl Server {
         self.catch_up.running = None;
     }
 
-    /// The other voters in the newest catalog, less those that are convicted or being evicted.
+    /// Whether this is another member, and neither convicted nor being evicted.
+    pub(super) fn may_believe(&self, member: NodeId) -> bool {
+        let eviction = self.evictions.unfinished(self.ledger.round());
+        member != self.me
+            && !self.log.is_convicted(member)
+            && eviction.is_none_or(|notice| !notice.members.contains(&member))
+    }
+
+    /// The voters in the newest catalog whom this node may believe.
     pub(super) fn sources(&self, step: &Step) -> Sources {
         let catalog = step.catalog();
-        let eviction = self.evictions.unfinished(self.ledger.round());
-        let is_evicted = |id: &NodeId| eviction.is_some_and(|notice| notice.members.contains(id));
         let voters = catalog.voters().map(|(id, _)| id);
-        let members: Vec<NodeId> = voters
-            .filter(|&id| id != self.me && !self.log.is_convicted(id) && !is_evicted(&id))
-            .collect();
+        let members: Vec<NodeId> = voters.filter(|&id| self.may_believe(id)).collect();
         let needed = (self.doubt(step, &catalog).saturating_add(1)).min(members.len().max(1));
         let for_catalog = needed.max(catalog.attestations_needed().min(members.len()));
         Sources {

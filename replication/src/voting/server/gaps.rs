@@ -1,6 +1,6 @@
 //! Passing over events that peers have discarded.
 //!
-//! A node skips to a place in a chain only if enough voters name the same digest there, and say
+//! A node skips to a place in a chain only if enough members name the same digest there, and say
 //! that all before it was decided by a round that this node has. Without the digest, a liar could
 //! join the harmless start of one of its chains to the rest of another.
 
@@ -8,6 +8,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use super::Server;
+use crate::catalog::Standing;
 use crate::gossip::Head;
 use crate::ids::NodeId;
 use crate::protocol::{Service, Step};
@@ -38,6 +39,10 @@ impl Gaps {
         self.by_author.is_empty()
     }
 
+    pub fn is_in_chain_of(&self, author: NodeId) -> bool {
+        self.by_author.contains_key(&author)
+    }
+
     /// Takes in the floors that one supply named.
     pub fn note(&mut self, from: NodeId, floors: BTreeMap<NodeId, u64>) {
         self.by_author.retain(|author, gap| {
@@ -63,11 +68,38 @@ impl Gaps {
 }
 
 impl Server {
+    /// Who can vouch for a place. Members that are leaving count too: events may have been
+    /// discarded on their word, while they still voted.
+    fn witnesses(&self, step: &Step) -> Sources {
+        let (mut witnesses, catalog) = (self.sources(step), step.catalog());
+        // Where it takes every other voter, nobody can stand in for one.
+        if witnesses.needed > self.doubt(step, &catalog) {
+            let members = catalog.members.iter();
+            let leavers = members.filter(|(_, member)| member.standing == Standing::Leaving);
+            let leavers = leavers.map(|(&id, _)| id);
+            (witnesses.members).extend(leavers.filter(|&id| self.may_believe(id)));
+        }
+        witnesses
+    }
+
+    /// Whether `member` may yet need a leaving member to vouch for events that it lacks.
+    pub(super) fn needs_a_leaver(&self, step: &Step, member: NodeId) -> bool {
+        let (witnesses, catalog) = (self.witnesses(step), step.catalog());
+        let has_leaver = witnesses.members.len() > self.sources(step).members.len();
+        let mut authors = catalog.voters().map(|(id, _)| id);
+        let trails = |author| {
+            ![self.me, author].contains(&member)
+                && !self.log.is_convicted(author)
+                && self.peers.settled(member, author) < self.log.floor(author)
+        };
+        has_leaver && (self.gaps.is_real(&witnesses) || authors.any(trails))
+    }
+
     pub(super) fn skip_gaps(&mut self, step: &mut Step) {
         if self.gaps.is_empty() {
             return;
         }
-        let (sources, catalog) = (self.sources(step), self.ledger.catalog());
+        let (sources, catalog) = (self.witnesses(step), self.ledger.catalog());
         let mut wanted = Settled::new();
         self.gaps.by_author.retain(|&author, gap| {
             let is_current = |id: &NodeId| !catalog.former.contains_key(id);

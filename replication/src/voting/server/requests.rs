@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use super::Server;
-use crate::catalog::{self, Proposal};
+use crate::catalog::{self, Change, Proposal};
 use crate::identity::Right;
 use crate::ids::KeyspaceId;
 use crate::protocol::{Call, Refusal, Service, Step};
@@ -83,6 +83,14 @@ impl Server {
         }
         if proposal.base == catalog.epoch && !proposal.change.is_report() {
             catalog.apply(&proposal.change, &author)?;
+        }
+        // The last such report lets a leaving member go.
+        if matches!(proposal.change, Change::CaughtUp { .. })
+            && let Some(reporter) = catalog.member_with_key(&author.key)
+            && self.needs_a_leaver(step, reporter)
+        {
+            let why = "waits until no member lacks discarded events";
+            return Err(Refusal::NotReady(why.into()));
         }
         let entry = Entry::Catalog(Box::new(proposal));
         let checked = entry.check(root)?;

@@ -356,13 +356,13 @@ impl Server {
             let witnesses = voters.keys().copied().filter(|&id| id != member);
             let tolerance = self.peers.latest(member).map(|status| status.tolerance);
             let tolerance = tolerance.unwrap_or(self.tolerance(step));
+            let fewest = fewest.min(witnesses.clone().count()).max(1);
+            // This may be more than there are, and then the member is waited for.
             let mut needed = tolerance.saturating_mul(2).saturating_add(1).max(fewest);
             if self.log.bytes() / HARD_CAP_FACTOR > self.settings.log_bytes && is_absent(member) {
                 let present = witnesses.clone().filter(|&id| !is_absent(id)).count();
-
                 needed = needed.min(present).max(fewest);
             }
-            let needed = needed.min(witnesses.clone().count()).max(1);
             claim(member).max(reached_by(needed, witnesses.map(claim)))
         };
         others.iter().map(reach).fold(own, u64::min)
