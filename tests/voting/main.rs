@@ -12,3 +12,4 @@ mod liar;
 mod rule;
 mod support;
 mod trust;
+mod witnesses;

@@ -1,0 +1,78 @@
+//! A member that was away must find enough others to vouch for what they discarded meanwhile.
+
+use quorate_replication::catalog::Change;
+use quorate_replication::codec::decode;
+use quorate_replication::ids::NodeId;
+use quorate_replication::protocol::Service;
+use quorate_replication::voting::Settings;
+use quorate_replication::voting::message::Peer;
+use quorate_simulator::{Cluster, Content, Verdict};
+
+use crate::support::*;
+
+const CAP_BYTES: usize = 32 << 10;
+
+/// Each node keeps its `tolerance`, however few members are left.
+fn cluster(weights: &[u64], tolerance: usize) -> Cluster {
+    let settings = Settings {
+        log_bytes: CAP_BYTES,
+        ..Settings::default()
+    };
+    let mut builder = builder(1, weights.len()).weights(weights);
+    for node in (1..=weights.len() as u32).map(NodeId) {
+        builder = builder.tolerance(node, tolerance);
+        builder = builder.wrap_servers(node, with_settings(settings.clone()));
+    }
+    builder.build()
+}
+
+/// Writes so many times the cap, and returns how much the log then holds.
+fn overfill(cluster: &mut Cluster, times: usize) -> usize {
+    let ledger = at(cluster, N1);
+    (0..4 * times).for_each(|_| put(cluster, &ledger, "k", [0; CAP_BYTES / 4]));
+    cluster.run_for(SECOND);
+    gauge(cluster, N1, "gossip_log_bytes") as usize
+}
+
+#[test]
+fn leaving_members_stay_until_they_have_vouched_for_what_was_discarded() {
+    let mut cluster = cluster(&[100, 10, 10, 30, 30], 1);
+    overfill(&mut cluster, 1);
+    [N2, N3].into_iter().for_each(|node| cluster.crash(node));
+    assert!(overfill(&mut cluster, 3) < 2 * CAP_BYTES);
+    for node in [N4, N5] {
+        change(&mut cluster, Change::RemoveMember { node });
+    }
+
+    // The two learn of the removals, and take over the data, before anyone can vouch.
+    cluster.intercept(|message| match &message.content {
+        Content::Request(request)
+            if request.service == Service::Gossip
+                && matches!(decode(&request.body), Ok(Peer::Vouch(..))) =>
+        {
+            Verdict::Drop
+        }
+        _ => Verdict::Deliver,
+    });
+    [N2, N3].into_iter().for_each(|node| cluster.restart(node));
+    cluster.run_for(20 * SECOND);
+    assert_eq!(cluster.catalog().members.len(), 5);
+
+    cluster.stop_intercepting();
+    let have_left = |cluster: &mut Cluster| cluster.catalog().members.len() == 3;
+    assert!(within(&mut cluster, 60 * SECOND, have_left));
+    overfill(&mut cluster, 1);
+    assert_converge(&mut cluster, &[N1, N2, N3]);
+}
+
+#[test]
+fn events_that_too_few_could_vouch_for_are_kept_up_to_the_hard_cap() {
+    let mut cluster = cluster(&[100; 5], 2);
+    overfill(&mut cluster, 1);
+    cluster.crash(N5);
+    assert!(overfill(&mut cluster, 3) > 3 * CAP_BYTES);
+    cluster.run_for(31 * SECOND);
+    assert!(overfill(&mut cluster, 10) < 5 * CAP_BYTES);
+    cluster.restart(N5);
+    assert_converge(&mut cluster, &[N1, N2, N3, N4, N5]);
+}
