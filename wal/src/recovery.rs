@@ -136,6 +136,7 @@ impl Recovery {
             end: tail.end,
             size,
             durable_size: tail.ending.durable_size,
+            uncached: 0,
             written: end,
             synced: end,
         };

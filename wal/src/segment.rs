@@ -3,6 +3,7 @@
 //! The file is kept longer than its frames by writing zeros ahead of them. A sync that overwrites
 //! zeros changes no size and no block map, so the file system has no journal entry to commit.
 
+use std::mem;
 use std::path::Path;
 
 use crate::Result;
@@ -15,6 +16,9 @@ const PAGE_BYTES: u64 = 4 << 10;
 const MAX_ZEROS_BYTES: u64 = 1 << 20;
 /// For a frame this long, writing its bytes twice would cost more than the journal entry.
 const LONG_FRAME_BYTES: usize = 256 << 10;
+/// Only recovery reads the log, so synced frames leave the system's cache, whose pages then serve
+/// the next ones. They go in steps of its largest page, since it drops only whole ones.
+const UNCACHE_BYTES: u64 = 2 << 20;
 
 pub(crate) struct Segment {
     pub file: File,
@@ -23,6 +27,7 @@ pub(crate) struct Segment {
     pub end: u64,
     pub size: u64,
     pub durable_size: u64,
+    pub uncached: u64,
     /// The positions through which records are written, and synced.
     pub written: u64,
     pub synced: u64,
@@ -40,6 +45,7 @@ impl Segment {
             end: 0,
             size: 0,
             durable_size: 0,
+            uncached: 0,
             written: after,
             synced: after,
         })
@@ -92,6 +98,8 @@ impl Segment {
             self.file.sync()?;
             self.synced = self.written;
             self.durable_size = self.size;
+            let behind = self.end - self.end % UNCACHE_BYTES;
+            (self.file).uncache(mem::replace(&mut self.uncached, behind)..behind);
         }
         Ok(())
     }

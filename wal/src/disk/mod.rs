@@ -8,6 +8,7 @@ mod sealed;
 mod simulated;
 
 use std::io;
+use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -44,6 +45,7 @@ trait OpenFile: Send + Sync {
     fn write_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()>;
     fn truncate(&self, size: u64) -> io::Result<()>;
     fn sync(&self) -> io::Result<()>;
+    fn uncache(&self, _bytes: Range<u64>) {}
 }
 
 /// A file system. A change of names is durable only once its folder is synced.
@@ -175,5 +177,10 @@ impl File {
 
     pub fn sync(&self) -> Result<()> {
         self.file.sync().map_err(Error::io("sync", &self.path))
+    }
+
+    /// Advises the system that these synced bytes will not be read soon.
+    pub(crate) fn uncache(&self, bytes: Range<u64>) {
+        self.file.uncache(bytes);
     }
 }

@@ -154,4 +154,13 @@ impl OpenFile for File {
     fn sync(&self) -> io::Result<()> {
         self.sync_data()
     }
+
+    #[cfg(target_os = "linux")]
+    fn uncache(&self, bytes: std::ops::Range<u64>) {
+        if let Some(length) = std::num::NonZeroU64::new(bytes.end - bytes.start) {
+            // Advice that is not taken does no harm.
+            let advice = rustix::fs::Advice::DontNeed;
+            let _ = rustix::fs::fadvise(self, bytes.start, Some(length), advice);
+        }
+    }
 }
