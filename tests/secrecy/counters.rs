@@ -6,6 +6,8 @@ use std::rc::Rc;
 
 use bytes::Bytes;
 use quorate::ErrorKind;
+use quorate_replication::admin::propose;
+use quorate_replication::catalog::Change;
 use quorate_replication::codec::{decode, encode};
 use quorate_replication::counter::{Handle, Request};
 use quorate_replication::ids::{Digest, KeyEpoch, NodeId};
@@ -15,7 +17,7 @@ use quorate_replication::secrecy::{Keyring, rekey};
 use quorate_simulator::{Cluster, Conditions, Content, Host, Verdict};
 
 use crate::support::{
-    NAME, bytes, client_that_may, cluster, counters, counters_of, gauge, n, seconds,
+    NAME, bytes, client_that_may, cluster, counters, counters_of, gauge, n, seconds, settles,
 };
 
 pub const HITS: Bytes = Bytes::from_static(b"hits");
@@ -249,6 +251,27 @@ fn adding_and_reading_each_take_their_own_right() {
         ErrorKind::NotPermitted
     );
     assert_eq!(cluster.run(reader.total(HITS)).unwrap(), Some(2));
+}
+
+#[test]
+fn a_reader_that_has_missed_a_move_misses_no_addition() {
+    let mut cluster = cluster(12, 3, counter().on(["n1", "n2"]).write(2));
+    let (stale, keyspace) = (cluster.client(), cluster.keyspace(NAME));
+    let reader = counters_of(&cluster, &stale);
+    cluster.run(reader.add(HITS, 1)).unwrap();
+    cluster.partition(&[n(1)], &[n(2), n(3)]);
+    let (admin, nodes) = (cluster.client(), vec![n(2), n(3)]);
+    cluster.cut(&admin, n(1));
+    let change = Change::MoveKeyspace { keyspace, nodes };
+    cluster.run(propose(&admin.link, change)).unwrap();
+    cluster.run_for(seconds(10));
+    let was_added = cluster.run(counters_of(&cluster, &admin).add(HITS, 10));
+    cluster.cut(&stale, n(2));
+    cluster.cut(&stale, n(3));
+    let seen = cluster.run(reader.total(HITS));
+    assert!(was_added.is_err() || !matches!(seen, Ok(Some(1))));
+    cluster.heal();
+    assert!(settles(&mut cluster, 30));
 }
 
 #[test]

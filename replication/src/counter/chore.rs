@@ -134,7 +134,8 @@ impl Turn<'_> {
     }
 
     /// A read quorum of the old nodes, each asked after it knew of the move, has every addition
-    /// that was acknowledged without the new ones. What only lost nodes had is gone for good.
+    /// that was acknowledged without the new ones. A write quorum that knows of it turns away every
+    /// reader that does not. What only lost nodes had is gone for good.
     fn has_caught_up(&self, pulled: BTreeSet<NodeId>) -> bool {
         let catalog = self.handle.link.catalog();
         let old = || {
@@ -144,7 +145,8 @@ impl Turn<'_> {
                 .filter(|&&node| !is_lost(&catalog, node))
         };
         let heard = old().filter(|&node| *node == self.home || pulled.contains(node));
-        heard.count() >= self.entry.policy.read().min(old().count())
+        let policy = &self.entry.policy;
+        heard.count() >= policy.read().max(policy.write()).min(old().count())
     }
 
     async fn revisions(&self) -> BTreeMap<NodeId, u64> {
