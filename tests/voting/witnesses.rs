@@ -2,11 +2,12 @@
 
 use quorate_replication::catalog::Change;
 use quorate_replication::codec::decode;
-use quorate_replication::ids::NodeId;
+use quorate_replication::gossip::{Head, Message, Supply};
+use quorate_replication::ids::{Digest, NodeId};
 use quorate_replication::protocol::Service;
 use quorate_replication::voting::Settings;
 use quorate_replication::voting::message::Peer;
-use quorate_simulator::{Cluster, Content, Verdict};
+use quorate_simulator::{Cluster, Content, Host, Verdict};
 
 use crate::support::*;
 
@@ -75,4 +76,55 @@ fn events_that_too_few_could_vouch_for_are_kept_up_to_the_hard_cap() {
     assert!(overfill(&mut cluster, 10) < 5 * CAP_BYTES);
     cluster.restart(N5);
     assert_converge(&mut cluster, &[N1, N2, N3, N4, N5]);
+}
+
+/// Has `liar` send `message` to every other node.
+fn tell_all(cluster: &mut Cluster, liar: NodeId, message: &Peer) {
+    let others = cluster.nodes().into_iter().filter(|&node| node != liar);
+    let operation = cluster.node_link(liar).cluster_operation();
+    (operation.round::<()>(Service::Gossip)).tell_all(others, message);
+    cluster.run_for(SECOND / 100);
+}
+
+#[test]
+fn a_liar_that_is_being_removed_cannot_make_others_skip() {
+    let mut cluster = builder(1, 4).build();
+    // Without reports the move of the default keyspace does not end, and n4 stays.
+    cluster.intercept(|message| match message.service() {
+        Service::Quorum => Verdict::Drop,
+        _ => Verdict::Deliver,
+    });
+    change(&mut cluster, Change::RemoveMember { node: N4 });
+    assert_converge(&mut cluster, &[N1, N2, N3]);
+    assert!(cluster.catalog().members.contains_key(&N4));
+    let (sequence, digest) = (1 << 30, Digest::of(b"junk"));
+    let supply = Supply {
+        floors: [N1, N2, N3].map(|author| (author, sequence)).into(),
+        ..Supply::default()
+    };
+    let places = [N1, N2, N3].map(|author| (author, Some(Head { sequence, digest })));
+    let position = position(&mut cluster, N1).unwrap();
+    tell_all(
+        &mut cluster,
+        N4,
+        &Peer::Gossip(Message::Supply(supply), None),
+    );
+    tell_all(&mut cluster, N4, &Peer::Vouched(position, places.into()));
+    overfill(&mut cluster, 1);
+    assert_converge(&mut cluster, &[N1, N2, N3]);
+}
+
+#[test]
+fn a_member_that_stays_in_touch_and_takes_nothing_cannot_fill_the_log() {
+    let mut cluster = cluster(&[100; 4], 1);
+    cluster.set_tolerance(N4, 64);
+    cluster.restart(N4);
+    overfill(&mut cluster, 1);
+    cluster.intercept(|message| match (message.to, message.service()) {
+        (Host::Node(N4), Service::Gossip) if message.is_request() => Verdict::Drop,
+        _ => Verdict::Deliver,
+    });
+    assert!(overfill(&mut cluster, 10) > 10 * CAP_BYTES);
+    cluster.run_for(31 * SECOND);
+    assert!(gauge(&mut cluster, N1, "gossip_log_bytes") < 5 * CAP_BYTES as u64);
 }

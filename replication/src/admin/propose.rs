@@ -115,7 +115,15 @@ async fn offer(
     proposal: &Proposal,
     holders: &BTreeSet<NodeId>,
 ) -> (Option<NodeId>, bool) {
-    let voters: Vec<NodeId> = operation.catalog().voters().map(|(id, _)| id).collect();
+    let mut voters: Vec<NodeId> = operation.catalog().voters().map(|(id, _)| id).collect();
+    // A node may have reason to hold its own report back, and a liar would pass it on.
+    if matches!(proposal.change, Change::CaughtUp { .. })
+        && let Some(home) = operation.link().home()
+        && voters.contains(&home)
+        && !holders.contains(&home)
+    {
+        voters = vec![home];
+    }
     let request = Request::Propose(proposal.clone());
     let mut round = operation.round::<()>(Service::Catalog);
     for node in operation.link().by_preference(&voters) {

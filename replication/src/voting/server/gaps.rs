@@ -4,7 +4,7 @@
 //! that all before it was decided by a round that this node has. Without the digest, a liar could
 //! join the harmless start of one of its chains to the rest of another.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use super::Server;
@@ -21,11 +21,21 @@ const PAUSE: Duration = Duration::from_millis(150);
 
 #[derive(Default)]
 struct Gap {
-    /// The members whose last supply could not go on from this node's head.
-    reporters: BTreeSet<NodeId>,
+    /// The members whose last supply could not go on from this node's head, with their floors.
+    reporters: BTreeMap<NodeId, u64>,
     /// Where to skip to. It stays put, so that members met at different times can agree on it.
     target: Option<u64>,
     vouched: BTreeMap<NodeId, Head>,
+}
+
+impl Gap {
+    /// A place past `head` that enough of `group` have vouched for.
+    fn agreed(&self, group: &Sources, head: u64) -> Option<Head> {
+        let vouched = group.members.iter().filter_map(|id| self.vouched.get(id));
+        let backers = |place: &Head| vouched.clone().filter(|&other| other == place).count();
+        let mut places = vouched.clone().filter(|place| place.sequence > head);
+        places.find(|place| backers(place) >= group.needed).copied()
+    }
 }
 
 #[derive(Default)]
@@ -39,22 +49,18 @@ impl Gaps {
         self.by_author.is_empty()
     }
 
-    pub fn is_in_chain_of(&self, author: NodeId) -> bool {
-        self.by_author.contains_key(&author)
-    }
-
     /// Takes in the floors that one supply named.
     pub fn note(&mut self, from: NodeId, floors: BTreeMap<NodeId, u64>) {
         self.by_author.retain(|author, gap| {
             gap.reporters.remove(&from);
             !gap.reporters.is_empty() || floors.contains_key(author)
         });
-        for author in floors.into_keys() {
+        for (author, floor) in floors {
             self.by_author
                 .entry(author)
                 .or_default()
                 .reporters
-                .insert(from);
+                .insert(from, floor);
         }
     }
 
@@ -62,58 +68,56 @@ impl Gaps {
     pub fn is_real(&self, sources: &Sources) -> bool {
         self.by_author.values().any(|gap| {
             let members = sources.members.iter();
-            members.filter(|id| gap.reporters.contains(id)).count() >= sources.needed
+            members.filter(|id| gap.reporters.contains_key(id)).count() >= sources.needed
         })
     }
 }
 
 impl Server {
-    /// Who can vouch for a place. Members that are leaving count too: events may have been
-    /// discarded on their word, while they still voted.
-    fn witnesses(&self, step: &Step) -> Sources {
-        let (mut witnesses, catalog) = (self.sources(step), step.catalog());
-        // Where it takes every other voter, nobody can stand in for one.
-        if witnesses.needed > self.doubt(step, &catalog) {
-            let members = catalog.members.iter();
-            let leavers = members.filter(|(_, member)| member.standing == Standing::Leaving);
-            let leavers = leavers.map(|(&id, _)| id);
-            (witnesses.members).extend(leavers.filter(|&id| self.may_believe(id)));
+    /// The voters with the members that are leaving, if there are any: events may have been
+    /// discarded on their word. A leaver may be the liar, so they still count towards the tolerance.
+    fn sources_with_leavers(&self, step: &Step) -> Option<Sources> {
+        let catalog = step.catalog();
+        let members = catalog.members.iter();
+        let leavers = members.filter(|(_, member)| member.standing == Standing::Leaving);
+        let leavers: Vec<NodeId> = leavers.map(|(&id, _)| id).collect();
+        if !leavers.iter().any(|&id| self.may_believe(id)) {
+            return None;
         }
-        witnesses
+        let (mut sources, voters) = (self.sources(step), catalog.voters().count());
+        let doubt = match step.tolerance {
+            Some(_) => self.doubt(step, &catalog),
+            None => (voters + leavers.len() - 1) / 3,
+        };
+        sources.needed = doubt.saturating_add(1);
+        (sources.members).extend(leavers.into_iter().filter(|&id| self.may_believe(id)));
+        Some(sources)
     }
 
     /// Whether `member` may yet need a leaving member to vouch for events that it lacks.
     pub(super) fn needs_a_leaver(&self, step: &Step, member: NodeId) -> bool {
-        let (witnesses, catalog) = (self.witnesses(step), step.catalog());
-        let has_leaver = witnesses.members.len() > self.sources(step).members.len();
-        let mut authors = catalog.voters().map(|(id, _)| id);
-        let trails = |author| {
+        let catalog = step.catalog();
+        let trails = |(author, _)| {
             ![self.me, author].contains(&member)
                 && !self.log.is_convicted(author)
                 && self.peers.settled(member, author) < self.log.floor(author)
         };
-        has_leaver && (self.gaps.is_real(&witnesses) || authors.any(trails))
+        self.sources_with_leavers(step)
+            .is_some_and(|sources| self.gaps.is_real(&sources) || catalog.voters().any(trails))
     }
 
     pub(super) fn skip_gaps(&mut self, step: &mut Step) {
         if self.gaps.is_empty() {
             return;
         }
-        let (sources, catalog) = (self.witnesses(step), self.ledger.catalog());
-        let mut wanted = Settled::new();
+        let mut groups = vec![self.sources(step)];
+        groups.extend(self.sources_with_leavers(step));
+        let (catalog, mut wanted) = (self.ledger.catalog(), Settled::new());
         self.gaps.by_author.retain(|&author, gap| {
             let is_current = |id: &NodeId| !catalog.former.contains_key(id);
-            gap.reporters.retain(is_current);
-            let vouched = sources.members.iter().filter_map(|id| gap.vouched.get(id));
-            let is_agreed = |place: &&Head| {
-                vouched.clone().filter(|other| other == place).count() >= sources.needed
-            };
             let head = self.log.head(author).sequence;
-            if let Some(&place) = vouched
-                .clone()
-                .filter(|place| place.sequence > head)
-                .find(is_agreed)
-            {
+            (gap.reporters).retain(|id, floor| is_current(id) && *floor > head);
+            if let Some(place) = groups.iter().find_map(|group| gap.agreed(group, head)) {
                 self.log.skip_to(&mut step.storage, author, place);
                 if self.log.head(author) == place {
                     self.tally.forget_chain(author);
@@ -121,12 +125,15 @@ impl Server {
                 self.timers.pull_soon(step);
                 return false;
             }
-            let claims = sources
-                .members
-                .iter()
-                .map(|&id| self.peers.settled(id, author));
+            let reach = |group: &Sources| {
+                let members = group.members.iter();
+                reached_by(
+                    group.needed,
+                    members.map(|&id| self.peers.settled(id, author)),
+                )
+            };
             let target = gap.target.filter(|&target| target > head);
-            gap.target = target.or(Some(reached_by(sources.needed, claims)));
+            gap.target = target.or(groups.iter().map(reach).max());
             wanted.extend(
                 gap.target
                     .filter(|&target| target > head)
@@ -137,7 +144,8 @@ impl Server {
         if !wanted.is_empty() && step.clock.uptime >= self.gaps.next_request {
             self.gaps.next_request = step.clock.uptime + PAUSE;
             let request = Peer::Vouch(self.ledger.position(), wanted);
-            step.send(sources.members, Service::Gossip, &request);
+            let everyone = groups.pop().into_iter().flat_map(|widest| widest.members);
+            step.send(everyone, Service::Gossip, &request);
         }
     }
 

@@ -104,12 +104,6 @@ impl Server {
         let (severity, advice) = if self.evictions.frozen_for().is_some() {
             let advice = format!("if the eviction was interrupted, run {EVICT} again");
             (Severity::Danger, advice)
-        } else if let Some(author) = self.unreadable_voter(step) {
-            let advice = format!(
-                "it lacks discarded events of {author}; start the absent members, or if too few \
-                 are left to vouch for them, restart it with a lower `serve --tolerance`"
-            );
-            (Severity::Danger, advice)
         } else if self.is_connected() {
             let advice = format!("start that member; if it is lost or lying, use {EVICT}");
             (Severity::Danger, advice)
@@ -118,13 +112,6 @@ impl Server {
             (Severity::Note, advice)
         };
         report.finding(severity, self.obstacle(step), advice);
-    }
-
-    /// A voter whose chain this node cannot follow until it has skipped a gap.
-    fn unreadable_voter(&self, step: &Step) -> Option<String> {
-        let mut voters = self.ledger.catalog().voters().map(|(id, _)| id);
-        let voter = voters.find(|&id| self.gaps.is_in_chain_of(id))?;
-        Some(step.catalog().name_of(voter))
     }
 
     fn describe_members(&self, step: &Step, report: &mut Report) {

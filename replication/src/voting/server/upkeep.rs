@@ -55,6 +55,8 @@ pub(super) struct Timers {
     repeats: u32,
     takeovers: u32,
     repeated_at: Duration,
+    /// Since when the log has been past its hard cap.
+    overfull_since: Option<Duration>,
     next_pull: Duration,
     pulled_at: BTreeMap<NodeId, Duration>,
 }
@@ -275,6 +277,9 @@ impl Server {
         let mut others = self.other_members(step);
         others.retain(|&id| !self.log.is_convicted(id));
         let is_over_cap = self.log.bytes() > self.settings.log_bytes;
+        let is_overfull = self.log.bytes() / HARD_CAP_FACTOR > self.settings.log_bytes;
+        let since = self.timers.overfull_since.unwrap_or(step.clock.uptime);
+        self.timers.overfull_since = is_overfull.then_some(since);
         for author in self.log.authors() {
             if catalog.former.contains_key(&author) {
                 let round = *self
@@ -359,9 +364,16 @@ impl Server {
             let fewest = fewest.min(witnesses.clone().count()).max(1);
             // This may be more than there are, and then the member is waited for.
             let mut needed = tolerance.saturating_mul(2).saturating_add(1).max(fewest);
-            if self.log.bytes() / HARD_CAP_FACTOR > self.settings.log_bytes && is_absent(member) {
-                let present = witnesses.clone().filter(|&id| !is_absent(id)).count();
-                needed = needed.min(present).max(fewest);
+            match self.timers.overfull_since {
+                Some(_) if is_absent(member) => {
+                    let present = witnesses.clone().filter(|&id| !is_absent(id)).count();
+                    needed = needed.min(present).max(fewest);
+                }
+                // A liar can stay in touch, and claim any tolerance and no progress.
+                Some(since) if age(step, since) > ABSENCE => {
+                    needed = needed.min(witnesses.clone().count()).max(fewest);
+                }
+                _ => {}
             }
             claim(member).max(reached_by(needed, witnesses.map(claim)))
         };
