@@ -231,6 +231,18 @@ fn metrics_have_one_type_line_for_each_name() {
 }
 
 #[test]
+fn a_sum_of_figures_stops_at_the_largest_number() {
+    let world = World::new(2);
+    let mut survey = survey(&world, &[]);
+    let status = answer(&mut survey, 1);
+    status.report.gauge("stored_bytes", None, u64::MAX);
+    status.report.gauge("stored_bytes", None, 1);
+    let text = metrics(&world.catalog, status);
+    let line = format!("quorate_stored_bytes {}\n", u64::MAX);
+    assert!(text.contains(&line), "{text}");
+}
+
+#[test]
 fn a_change_that_would_stop_a_keyspace_is_refused() {
     let mut world = World::new(3);
     world.create("single", Policy::quorum().on(["n1"]));

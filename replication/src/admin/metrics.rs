@@ -20,7 +20,8 @@ pub fn metrics(catalog: &Catalog, status: &NodeStatus) -> String {
         } else {
             format!("{{{}}}", labels.join(","))
         };
-        *families.entry(name).or_default().entry(labels).or_default() += value;
+        let sum = families.entry(name).or_default().entry(labels).or_default();
+        *sum = value.saturating_add(*sum);
     };
     let moving = catalog
         .keyspaces
