@@ -1,0 +1,336 @@
+//! The decoders, each with the checks that first meet what it has decoded.
+
+use std::fmt::Display;
+use std::fs;
+use std::path::Path;
+use std::str::FromStr;
+use std::sync::{Arc, LazyLock};
+
+use bytes::Bytes;
+use quorate_fuzz::allocator;
+use quorate_fuzz::fields::{alter, edit};
+use quorate_replication::catalog::{self, Catalog, Proof, Proposal, check_address};
+use quorate_replication::codec::{decode, encode};
+use quorate_replication::folder::{ClientFile, NodeFolder, read_chain};
+use quorate_replication::gossip::{Conviction, Event};
+use quorate_replication::identity::{Chain, Root, SecretKey};
+use quorate_replication::ids::NodeId;
+use quorate_replication::net::{Frame, FrameReader};
+use quorate_replication::node::{NodeRequest, NodeStatus};
+use quorate_replication::protocol::{MAX_MESSAGE_BYTES, Random, Refusal};
+use quorate_replication::quorum::intent::Content;
+use quorate_replication::quorum::message as quorum;
+use quorate_replication::quorum::outcome::{Commit, Row};
+use quorate_replication::quorum::part::{Part, rebuild};
+use quorate_replication::quorum::proof::Stamp;
+use quorate_replication::quorum::version::Version;
+use quorate_replication::secrecy::{self, Half, Held, Share, read_share};
+use quorate_replication::voting::batch::{Payload, realm};
+use quorate_replication::voting::eviction::Standstill;
+use quorate_replication::voting::message as voting;
+use quorate_replication::voting::submission::{Contents, Submission};
+use quorate_replication::{Consistency, Equivocation, Grant, Layout, Policy, Spread, SubmissionId};
+use quorate_replication::{admin, causal, counter};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use tokio::runtime::{Builder, Runtime};
+
+use crate::samples::SAMPLES;
+
+pub struct Decoder {
+    /// Returns whether it accepted the bytes.
+    pub run: fn(&[u8]) -> bool,
+    /// Alters one field, if the input is the encoding of a type.
+    pub alter: Option<fn(&mut Bytes, &mut Random)>,
+}
+
+pub const DECODERS: &[Decoder] = &[
+    raw(frames),
+    // Requests.
+    plain::<NodeRequest>(),
+    plain::<catalog::Request>(),
+    plain::<voting::Peer>(),
+    plain::<voting::Request>(),
+    plain::<quorum::Request>(),
+    plain::<counter::Request>(),
+    plain::<causal::Request>(),
+    plain::<secrecy::Request>(),
+    // Replies.
+    plain::<Refusal>(),
+    typed::<NodeStatus>(node_status),
+    typed::<Proof>(catalog_proof),
+    plain::<voting::Reply>(),
+    plain::<Standstill>(),
+    plain::<Vec<SubmissionId>>(),
+    plain::<Stamp>(),
+    plain::<quorum::View>(),
+    plain::<quorum::Receipt>(),
+    plain::<quorum::Standing>(),
+    plain::<quorum::Status>(),
+    plain::<quorum::Journal>(),
+    plain::<quorum::Summary>(),
+    plain::<Vec<Commit>>(),
+    plain::<Vec<Option<Part>>>(),
+    plain::<Vec<(Bytes, Row)>>(),
+    plain::<(quorum::Verdict, Version)>(),
+    plain::<counter::Probed>(),
+    plain::<Option<counter::Page>>(),
+    plain::<causal::Listing>(),
+    plain::<Vec<causal::Batch>>(),
+    plain::<Vec<causal::SavedContext>>(),
+    plain::<causal::Vouched>(),
+    plain::<causal::Head>(),
+    plain::<causal::Loaded>(),
+    plain::<causal::Oldest>(),
+    plain::<causal::Copied>(),
+    plain::<causal::Coverage>(),
+    plain::<Held>(),
+    // What is signed, and what lies within.
+    typed::<Event>(event),
+    typed::<Conviction>(conviction),
+    plain::<Payload>(),
+    typed::<Submission>(submission),
+    plain::<Contents>(),
+    typed::<Proposal>(proposal),
+    typed::<causal::Batch>(causal_batch),
+    typed::<(u32, causal::Batch, causal::Batch)>(equivocation),
+    // Values and keys.
+    typed::<Pieces>(pieces),
+    raw(share_file),
+    typed::<Vec<Share>>(shares),
+    raw(sealed_value),
+    raw(version),
+    // Credentials and configuration.
+    typed::<Chain>(chain),
+    raw(certificate),
+    raw(private_key),
+    plain::<Catalog>(),
+    typed::<(Policy, usize, usize)>(policy),
+    raw(credential_file),
+    raw(certificate_file),
+    raw(|bytes| node_file("node.toml", bytes)),
+    raw(|bytes| node_file("key.pem", bytes)),
+    raw(|bytes| node_file("root.pem", bytes)),
+    raw(|bytes| node_file("catalog.pem", bytes)),
+    raw(text::<Grant>),
+    raw(text::<Consistency>),
+    raw(text::<Layout>),
+    raw(text::<Spread>),
+    raw(text::<SubmissionId>),
+    raw(|bytes| str::from_utf8(bytes).is_ok_and(|text| check_address(text).is_ok())),
+];
+
+const fn raw(run: fn(&[u8]) -> bool) -> Decoder {
+    Decoder { run, alter: None }
+}
+
+const fn typed<T: Serialize + DeserializeOwned>(run: fn(&[u8]) -> bool) -> Decoder {
+    Decoder {
+        run,
+        alter: Some(|bytes, random| edit::<T>(bytes, |value| alter(value, random))),
+    }
+}
+
+const fn plain<T: Serialize + DeserializeOwned>() -> Decoder {
+    typed::<T>(|bytes| round_trip::<T>(bytes).is_some())
+}
+
+/// The first encoding may differ from `bytes`: a map's entries can come in any order.
+fn round_trip<T: Serialize + DeserializeOwned>(bytes: &[u8]) -> Option<T> {
+    let value = decode(bytes).ok()?;
+    let encoded = encode(&value);
+    assert_eq!(encode(&decode::<T>(&encoded).unwrap()), encoded);
+    Some(value)
+}
+
+fn then<T: Serialize + DeserializeOwned, R>(bytes: &[u8], check: impl FnOnce(T) -> R) -> bool {
+    round_trip(bytes).map(check).is_some()
+}
+
+fn text<T: FromStr + Display + PartialEq>(bytes: &[u8]) -> bool {
+    let Some(value) = str::from_utf8(bytes)
+        .ok()
+        .and_then(|it| it.parse::<T>().ok())
+    else {
+        return false;
+    };
+    assert!(value.to_string().parse().ok() == Some(value));
+    true
+}
+
+pub fn write_frame(frame: Frame) -> Vec<u8> {
+    let mut bytes = Vec::new();
+    let body = frame.encode_head(&mut bytes);
+    [&bytes, &body[..]].concat()
+}
+
+fn frames(bytes: &[u8]) -> bool {
+    static RUNTIME: LazyLock<Runtime> =
+        LazyLock::new(|| Builder::new_current_thread().enable_time().build().unwrap());
+    let mut has_any = false;
+    let read = async {
+        let mut reader = FrameReader::new(bytes);
+        while let Ok(frame) = reader.next().await {
+            let written = write_frame(frame.clone());
+            assert_eq!(FrameReader::new(&written[..]).next().await.unwrap(), frame);
+            has_any = true;
+        }
+    };
+    // A reader sets aside what a frame claims, up to the limit. Quotas bound the sum.
+    allocator::with_limit(MAX_MESSAGE_BYTES + (1 << 20), || RUNTIME.block_on(read));
+    has_any
+}
+
+fn node_status(bytes: &[u8]) -> bool {
+    then(bytes, |status: NodeStatus| {
+        let catalog = Arc::clone(&SAMPLES.catalog);
+        admin::metrics(&catalog, &status);
+        let answer = |&node| (node, Ok(status.clone()));
+        let survey = admin::Survey {
+            answers: catalog.members.keys().map(answer).collect(),
+            catalog,
+            asker: Arc::clone(&SAMPLES.admin.principal),
+            began: SAMPLES.now,
+            ended: SAMPLES.now,
+        };
+        survey.status()
+    })
+}
+
+fn catalog_proof(bytes: &[u8]) -> bool {
+    then(bytes, |proof: Proof| {
+        Proof::default().merge(&proof);
+        proof.verify(&SAMPLES.catalog)
+    })
+}
+
+fn event(bytes: &[u8]) -> bool {
+    then(bytes, |event: Event| {
+        let key = SAMPLES.catalog.members.get(&event.header.author)?.key;
+        event.verify::<Payload>(realm(SAMPLES.catalog.cluster), &key)
+    })
+}
+
+fn conviction(bytes: &[u8]) -> bool {
+    then(bytes, |conviction: Conviction| {
+        let key = SAMPLES.catalog.members.get(&conviction.culprit())?.key;
+        Some(conviction.verify(realm(SAMPLES.catalog.cluster), &key))
+    })
+}
+
+fn submission(bytes: &[u8]) -> bool {
+    then(bytes, |it: Submission| it.authorize(&SAMPLES.admin.root))
+}
+
+/// Its author could have signed any change, so the change is tried whatever the signature.
+fn proposal(bytes: &[u8]) -> bool {
+    then(bytes, |proposal: Proposal| {
+        let (catalog, admin) = (&SAMPLES.catalog, &SAMPLES.admin);
+        catalog.outcome(&proposal);
+        catalog.commit(&proposal, &admin.root).ok();
+        catalog.apply(&proposal.change, &admin.principal)
+    })
+}
+
+fn causal_batch(bytes: &[u8]) -> bool {
+    then(bytes, |batch: causal::Batch| {
+        batch.verify(&SAMPLES.admin.root, &SAMPLES.causal)
+    })
+}
+
+fn equivocation(bytes: &[u8]) -> bool {
+    Equivocation::check(bytes, &SAMPLES.admin.root, &SAMPLES.causal);
+    round_trip::<(u32, causal::Batch, causal::Batch)>(bytes).is_some()
+}
+
+/// A keyspace's policy and number of nodes, and what those nodes claim to have of a value.
+pub type Pieces = (Policy, usize, Content, Vec<(NodeId, Part)>);
+
+fn pieces(bytes: &[u8]) -> bool {
+    let value = round_trip(bytes).and_then(|(policy, nodes, content, parts): Pieces| {
+        let value = rebuild(
+            &policy.check(nodes).ok()?,
+            &content,
+            &parts,
+            &mut Vec::new(),
+        )?;
+        assert_eq!(value.len(), content.len as usize);
+        Some(value)
+    });
+    value.is_some()
+}
+
+fn share_file(bytes: &[u8]) -> bool {
+    let Some((_, share)) = read_share(bytes) else {
+        return false;
+    };
+    share.is_genuine(&SAMPLES.dealing, Half::Reading, Some(share.seat));
+    true
+}
+
+fn shares(bytes: &[u8]) -> bool {
+    then(bytes, |shares: Vec<Share>| {
+        let points: Vec<_> = shares.iter().map(|it| (it.seat, &it.value)).collect();
+        secrecy::combine(&points)
+    })
+}
+
+fn sealed_value(bytes: &[u8]) -> bool {
+    let (cipher, sealed) = (&SAMPLES.cipher, Bytes::copy_from_slice(bytes));
+    cipher.open(b"key", cipher.epoch(), sealed).is_ok()
+}
+
+fn version(bytes: &[u8]) -> bool {
+    let Some(version) = Version::from_bytes(bytes) else {
+        return false;
+    };
+    assert_eq!(Version::from_bytes(&version.to_bytes()), Some(version));
+    true
+}
+
+fn chain(bytes: &[u8]) -> bool {
+    round_trip::<Chain>(bytes).is_some_and(|chain| SAMPLES.admin.root.verify(&chain).is_ok())
+}
+
+fn certificate(bytes: &[u8]) -> bool {
+    let chain = Chain::from_der([bytes]);
+    Root::from_der(bytes).is_ok() | SAMPLES.admin.root.verify(&chain).is_ok()
+}
+
+fn private_key(bytes: &[u8]) -> bool {
+    let key = SecretKey::from_pkcs8(bytes);
+    key.inspect(|key| assert_eq!(*key.to_pkcs8(), bytes))
+        .is_some()
+}
+
+fn policy(bytes: &[u8]) -> bool {
+    then(bytes, |(policy, nodes, later): (Policy, usize, usize)| {
+        let checked = policy.check(nodes).ok()?;
+        checked.describe();
+        checked.for_nodes(later).ok()
+    })
+}
+
+fn credential_file(bytes: &[u8]) -> bool {
+    in_file(bytes, |path| ClientFile::read(path).is_ok())
+}
+
+fn certificate_file(bytes: &[u8]) -> bool {
+    in_file(bytes, |path| read_chain(path).is_ok())
+}
+
+fn in_file(bytes: &[u8], read: impl FnOnce(&Path) -> bool) -> bool {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    fs::write(&file, bytes).unwrap();
+    read(file.path())
+}
+
+/// Opens a node's folder in which all other files are sound.
+fn node_file(name: &str, bytes: &[u8]) -> bool {
+    let folder = tempfile::tempdir().unwrap();
+    for (other, sound) in &SAMPLES.node_folder {
+        let contents = if other == name { bytes } else { sound };
+        fs::write(folder.path().join(other), contents).unwrap();
+    }
+    NodeFolder::open(folder.path()).is_ok()
+}
