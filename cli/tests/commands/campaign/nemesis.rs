@@ -91,7 +91,9 @@ impl<'a> Nemesis<'a> {
                     .unwrap();
                 let hosts = &nodes[self.random.random_range(0..2)..];
                 let hosts: Vec<_> = hosts.iter().map(|node| format!("n{node}")).collect();
-                return self.administer(&format!("keyspace move {name} --on {}", hosts.join(",")));
+                // A move can outlast the faults, which nobody would mend meanwhile.
+                let hosts = hosts.join(",");
+                return self.administer(&format!("keyspace move {name} --on {hosts} --no-wait"));
             }
             (Fault::PowerCut, Some(sites)) => {
                 sites.cut_power(node);
