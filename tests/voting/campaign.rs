@@ -326,6 +326,17 @@ fn honest_nodes_agree_and_the_bank_balances() {
     assert!(runs < 100 || counts.iter().all(|&count| count >= runs / 20));
 }
 
+/// Heavy nodes run ahead under small caps, while members leave or a liar's chain forks.
+#[test]
+fn runs_that_strain_the_discarding_of_events_recover() {
+    for seed in [878, 2513, 3186, 5487, 7107] {
+        let mut run = Run::new(seed, 0);
+        run.storm().unwrap();
+        run.evict_liars().unwrap();
+        run.recover().unwrap();
+    }
+}
+
 #[test]
 fn one_liar_too_many_is_caught() {
     for tolerance in [0, 1] {

@@ -302,7 +302,10 @@ impl Server {
                 continue;
             }
             let claim = |id: &NodeId| self.peers.settled(*id, author);
-            let mut through = others.iter().map(claim).fold(own, u64::min);
+            // Their claims may be of another chain, if its author has signed two.
+            let rounds = others.iter().map(|&id| self.peers.confirmed_round(id));
+            let common = self.settled_by(rounds.min().unwrap_or(u64::MAX), author, own);
+            let mut through = others.iter().map(claim).fold(common, u64::min);
             if is_over_cap {
                 let attested = self.attestable(step, &others, author, own);
                 // The newer half stays, for members that are only a little behind.
@@ -340,16 +343,20 @@ impl Server {
         member != self.me && age(step, heard_at.unwrap_or_default()) > ABSENCE
     }
 
+    /// How much of the `own` settled part of a chain was settled here by `round` already.
+    fn settled_by(&self, round: u64, author: NodeId, own: u64) -> u64 {
+        let then = self.ledger.settled_at(round);
+        then.map_or(own, |(_, settled)| {
+            own.min(settled.get(&author).copied().unwrap_or(0))
+        })
+    }
+
     /// How much of the `own` settled part of a chain each of `others` has, or could skip on the
     /// word of enough voters. Some of those who say that they have it may be lying.
     fn attestable(&self, step: &Step, others: &[NodeId], author: NodeId, own: u64) -> u64 {
         // A member that catches up will get no further than the other witnesses, and ask about then.
         let round = self.shared_round(step, |id| self.peers.confirmed_round(id));
-        let then = self
-            .ledger
-            .settled_at(round)
-            .map(|(_, settled)| settled.get(&author).copied().unwrap_or(0));
-        let own = then.map_or(own, |then| own.min(then));
+        let own = self.settled_by(round, author, own);
         let claim = |id| match id == self.me {
             true => own,
             false => self.peers.settled(id, author),
