@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use quorate::{Client, ErrorKind};
+use quorate_replication::catalog::Request;
 use quorate_replication::codec::encode;
 use quorate_replication::folder::ClientFile;
 use quorate_replication::ids::Epoch;
@@ -200,4 +201,20 @@ async fn a_key_with_too_many_connections_is_told_so() {
         }
     };
     assert_eq!(goodbye, Frame::Goodbye(Refusal::Overloaded));
+}
+
+#[tokio::test]
+async fn a_caller_that_never_reads_its_answers_is_cut_off() {
+    let cluster = Cluster::start(1);
+    let tls = Tls::new(&cluster.admin()).unwrap();
+    let mut stream = dial(&cluster, &tls).await.unwrap();
+    let requests = request(1, Service::Catalog, encode(&Request::Since(Epoch(0)))).repeat(1000);
+    let flood = async {
+        while stream.write_all(&requests).await.is_ok() && stream.flush().await.is_ok() {
+            tokio::time::sleep(Duration::from_millis(200)).await;
+            assert_serves(&cluster);
+        }
+    };
+    let ended = timeout(Duration::from_secs(120), flood).await;
+    ended.expect("the node hangs up");
 }

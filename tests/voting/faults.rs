@@ -8,8 +8,10 @@ use quorate::{ErrorKind, ReadMode};
 use quorate_replication::catalog::Change;
 use quorate_replication::ids::NodeId;
 use quorate_replication::policy::Policy;
-use quorate_replication::protocol::{Service, Writes};
+use quorate_replication::protocol::{Refusal, Service, Writes};
 use quorate_replication::secrecy::Keyring;
+use quorate_replication::voting::message::{Ask, Request};
+use quorate_replication::voting::query::{Query, Subject};
 use quorate_replication::voting::{self, Handle, Settings};
 use quorate_simulator::{Builder, Cluster, Content, Host, Verdict, seeds};
 use rand::RngExt;
@@ -314,4 +316,27 @@ impl serde::Serialize for Verbatim<'_> {
             .try_for_each(|byte| tuple.serialize_element(byte))?;
         tuple.end()
     }
+}
+
+#[test]
+fn a_node_holds_only_so_many_queries_and_others_are_served_meanwhile() {
+    let mut cluster = builder(1, 4).build();
+    let operation = cluster.client().link.cluster_operation();
+    let endless = Request::Ask(Box::new(Ask {
+        query: Query::new(Subject::Round),
+        submission: None,
+        is_entrusted: false,
+        is_tentative: false,
+        signatures: 0,
+        hold: 10 * SECOND,
+        not_before: u64::MAX,
+    }));
+    (0..9000).for_each(|_| (operation.round::<()>(Service::Voting)).tell_all([N1], &endless));
+    cluster.run_for(SECOND / 10);
+    let mut round = operation.round::<()>(Service::Voting);
+    round.ask(N1, &endless);
+    let answer = cluster.run(round.next_answer());
+    assert_eq!(answer, Some((N1, Err(Refusal::Overloaded))));
+    let near = at(&mut cluster, N1);
+    put(&mut cluster, &near, "k", "served");
 }
