@@ -205,7 +205,7 @@ impl Pool {
         let (sealer, cipher) = (sealer.unwrap(), cipher.unwrap());
         self.keep(sealer.seal(b"key", "value".into()));
         self.keep(cipher.seal(b"key", "value".into()));
-        (entry.keys.current().unwrap().clone(), cipher)
+        (*entry.keys.current().unwrap(), cipher)
     }
 
     /// Returns the files of a node's folder.
