@@ -4,16 +4,21 @@ mod metrics;
 
 use std::io;
 use std::path::PathBuf;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread;
+use std::time::Duration;
 
 use clap::Args;
 use quorate::NodeConfig;
 use signal_hook::consts::{SIGINT, SIGTERM};
-use signal_hook::iterator::Signals;
 
 use self::metrics::Endpoint;
 use crate::failure::{Failure, Outcome, Status};
 use crate::output::print;
+
+/// Signals set a flag that is looked at this often, since only Unix can wait for one.
+const POLL: Duration = Duration::from_millis(50);
 
 /// Run one node of a cluster, until SIGTERM or Ctrl-C
 #[derive(Args)]
@@ -44,12 +49,13 @@ pub struct Serve {
 
 impl Serve {
     pub fn run(self) -> Outcome {
-        let mut signals = Signals::new([SIGINT, SIGTERM]).map_err(|error| {
-            Failure::new(
-                Status::Unavailable,
-                format!("could not handle signals: {error}"),
-            )
-        })?;
+        let must_stop = Arc::new(AtomicBool::new(false));
+        for signal in [SIGINT, SIGTERM] {
+            signal_hook::flag::register(signal, Arc::clone(&must_stop)).map_err(|error| {
+                let message = format!("could not handle signals: {error}");
+                Failure::new(Status::Unavailable, message)
+            })?;
+        }
         let endpoint = self.metrics.as_deref().map(Endpoint::bind).transpose()?;
         let node = self.config().start()?;
         let mut ready = format!("{} is ready on {}", node.name(), node.address());
@@ -58,15 +64,17 @@ impl Serve {
             endpoint.serve(node.clone());
         }
         if self.until_input_closes {
-            let signals = signals.handle();
+            let must_stop = Arc::clone(&must_stop);
             thread::spawn(move || {
                 let _ = io::copy(&mut io::stdin(), &mut io::sink());
-                signals.close();
+                must_stop.store(true, Ordering::Relaxed);
             });
         }
         // A node serves whether or not anyone reads its output.
         let _ = print(ready);
-        signals.forever().next();
+        while !must_stop.load(Ordering::Relaxed) {
+            thread::sleep(POLL);
+        }
         node.stop();
         tracing::info!("{} has stopped", node.name());
         Ok(())
