@@ -123,7 +123,10 @@ fn a_full_disk_refuses_writes_serves_reads_and_recovers() {
             db
         };
 
-        drop(filler);
+        // Removing the file frees nothing while another test's child shares its descriptor, and
+        // ext4 reuses blocks only after its journal is synced.
+        filler.set_len(0).unwrap();
+        filler.sync_all().unwrap();
         fs::remove_file(ballast).unwrap();
         (stored..stored + 200).for_each(|key| insert(&db, key).unwrap());
         disk.cut_power();
