@@ -127,6 +127,7 @@ fn a_full_disk_refuses_writes_serves_reads_and_recovers() {
         // ext4 reuses blocks only after its journal is synced.
         filler.set_len(0).unwrap();
         filler.sync_all().unwrap();
+        drop(filler);
         fs::remove_file(ballast).unwrap();
         (stored..stored + 200).for_each(|key| insert(&db, key).unwrap());
         disk.cut_power();
