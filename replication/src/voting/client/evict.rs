@@ -199,10 +199,5 @@ fn explain(error: Error) -> Error {
         return error;
     }
     let advice = "an eviction needs every other member that votes: start it, or evict it too";
-    let message = format!("{}; {advice}", error.bare_message());
-    let explained = Error::new(ErrorKind::Unavailable, message);
-    match error.may_have_happened() {
-        true => explained.in_doubt(),
-        false => explained,
-    }
+    Error::new(ErrorKind::Unavailable, format!("{error}; {advice}"))
 }
