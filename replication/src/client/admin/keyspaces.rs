@@ -27,9 +27,10 @@ impl Admin {
         }
         let id = self.commit(change)?.keyspace_named(name)?.id;
         block_on(secrecy::deal(self.link(), id)).map_err(|error| {
+            let cause = error.bare_message();
             let message = format!(
                 "keyspace {name} is created, and has no key until `quorate keyspace rekey {name}` \
-                 deals one: {error}"
+                 deals one: {cause}"
             );
             Error::new(ErrorKind::Unavailable, message).in_doubt()
         })?;
