@@ -122,7 +122,11 @@ impl Catalog {
 
     /// How many lying members a node guards against unless its operator chose otherwise.
     pub fn default_tolerance(&self) -> usize {
-        self.voters().count().saturating_sub(1) / 3
+        Self::default_tolerance_among(self.voters().count())
+    }
+
+    pub(crate) fn default_tolerance_among(members: usize) -> usize {
+        members.saturating_sub(1) / 3
     }
 
     pub(super) fn active_members(&self) -> Vec<NodeId> {

@@ -124,8 +124,7 @@ async fn await_enough_nodes(link: &Link, keyspace: KeyspaceId) -> Result<Arc<Key
         };
         if operation.retry().await.is_err() {
             let absent = nodes.iter().filter(|node| !present.contains(node));
-            let absent: Vec<_> = absent.map(|&node| catalog.name_of(node)).collect();
-            let (name, all, absent) = (&entry.name, nodes.len(), absent.join(", "));
+            let (name, all, absent) = (&entry.name, nodes.len(), catalog.list_of(absent.copied()));
             let message = format!(
                 "a new key for keyspace {name} needs {needed} of its {all} nodes, and {absent} \
                  cannot be used; run `quorate keyspace rekey {name}` when more are up"

@@ -8,7 +8,7 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use super::Server;
-use crate::catalog::Standing;
+use crate::catalog::{Catalog, Standing};
 use crate::gossip::Head;
 use crate::ids::NodeId;
 use crate::protocol::{Service, Step};
@@ -87,7 +87,7 @@ impl Server {
         let (mut sources, voters) = (self.sources(step), catalog.voters().count());
         let doubt = match step.tolerance {
             Some(_) => self.doubt(step, &catalog),
-            None => (voters + leavers.len() - 1) / 3,
+            None => Catalog::default_tolerance_among(voters + leavers.len()),
         };
         sources.needed = doubt.saturating_add(1);
         (sources.members).extend(leavers.into_iter().filter(|&id| self.may_believe(id)));

@@ -174,7 +174,5 @@ impl Server {
 }
 
 fn names(step: &Step, members: impl IntoIterator<Item = NodeId>) -> String {
-    let catalog = step.catalog();
-    let names: Vec<_> = members.into_iter().map(|id| catalog.name_of(id)).collect();
-    names.join(", ")
+    step.catalog().list_of(members)
 }
