@@ -280,15 +280,16 @@ impl Server {
         let is_overfull = self.log.bytes() / HARD_CAP_FACTOR > self.settings.log_bytes;
         let since = self.timers.overfull_since.unwrap_or(step.clock.uptime);
         self.timers.overfull_since = is_overfull.then_some(since);
+        let rounds = others.iter().map(|&id| self.peers.confirmed_round(id));
+        let common_round = rounds.min().unwrap_or(u64::MAX);
         for author in self.log.authors() {
             if catalog.former.contains_key(&author) {
                 let round = *self
                     .former_since
                     .entry(author)
                     .or_insert(self.ledger.round());
-                let is_past = |&id: &NodeId| self.peers.confirmed_round(id) >= round;
                 let shared_round = self.shared_round(step, |id| self.peers.confirmed_round(id));
-                if (is_over_cap && shared_round >= round) || others.iter().all(is_past) {
+                if (is_over_cap && shared_round >= round) || common_round >= round {
                     self.log.forget(&mut step.storage, author)?;
                     self.tally.forget_chain(author);
                     self.peers.forget(author);
@@ -303,8 +304,7 @@ impl Server {
             }
             let claim = |id: &NodeId| self.peers.settled(*id, author);
             // Their claims may be of another chain, if its author has signed two.
-            let rounds = others.iter().map(|&id| self.peers.confirmed_round(id));
-            let common = self.settled_by(rounds.min().unwrap_or(u64::MAX), author, own);
+            let common = self.settled_by(common_round, author, own);
             let mut through = others.iter().map(claim).fold(common, u64::min);
             if is_over_cap {
                 let attested = self.attestable(step, &others, author, own);
