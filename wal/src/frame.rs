@@ -15,6 +15,8 @@
 //! The salt and the offset keep a frame that is stored inside a record from passing as a real one.
 
 pub(crate) const HEADER_BYTES: usize = 48;
+/// What precedes each record.
+pub(crate) const LENGTH_BYTES: usize = 4;
 pub(crate) static ZEROS: [u8; 4096] = [0; 4096];
 
 #[derive(Clone, Copy, Debug)]
@@ -88,11 +90,11 @@ pub(crate) struct Draft {
 impl Draft {
     pub fn push(&mut self, write: impl FnOnce(&mut Vec<u8>)) {
         pad_with_zeros(&mut self.bytes, HEADER_BYTES);
-        let start = self.bytes.len() + 4;
-        self.bytes.extend_from_slice(&[0; 4]);
+        let start = self.bytes.len() + LENGTH_BYTES;
+        self.bytes.extend_from_slice(&[0; LENGTH_BYTES]);
         write(&mut self.bytes);
         let length = u32::try_from(self.bytes.len() - start).expect("a record is under 4 GiB");
-        self.bytes[start - 4..start].copy_from_slice(&length.to_le_bytes());
+        self.bytes[start - LENGTH_BYTES..start].copy_from_slice(&length.to_le_bytes());
         self.records += 1;
     }
 

@@ -6,6 +6,7 @@
 //!
 //! This crate is an internal part of Quorate, and its interface may change with any release.
 
+mod closed;
 pub mod disk;
 mod error;
 mod frame;
@@ -16,6 +17,7 @@ mod recovery;
 mod salvage;
 mod segment;
 
+pub use closed::{Closed, LONG_RECORD_BYTES, read_kept};
 pub use error::{Error, Result};
 pub use log::Log;
 pub use recovery::Recovery;

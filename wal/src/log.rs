@@ -15,7 +15,7 @@ use crate::disk::Disk;
 use crate::frame::Draft;
 use crate::head::Head;
 use crate::segment::Segment;
-use crate::{Error, Result};
+use crate::{Closed, Error, Result};
 
 /// Unsynced records are handed to the operating system once they take this much memory.
 const SPILL_BYTES: usize = 512 << 10;
@@ -102,18 +102,22 @@ impl Log {
         self.write_unless(|| !self.should_spill.load(Ordering::Relaxed), |_| Ok(()))
     }
 
-    /// Syncs all records and starts a new segment, so that they can later be released.
-    pub fn rotate(&self) -> Result<()> {
+    /// Syncs all records and starts a new segment, so that they can later be released. Returns
+    /// the old segment, unless it is empty and so stays.
+    pub fn rotate(&self) -> Result<Option<Closed>> {
+        let mut closed = None;
         let rotate = |segment: &mut Segment| {
             segment.sync()?;
             if segment.end > 0 {
                 let after = segment.synced;
-                *segment = Segment::create(&self.disk, &self.folder, segment.salt, after)?;
+                let next = Segment::create(&self.disk, &self.folder, segment.salt, after)?;
+                closed = Some(mem::replace(segment, next).close());
                 self.change_head(|head| head.segments.push(after + 1))?;
             }
             Ok(())
         };
-        self.write_unless(|| false, rotate)
+        self.write_unless(|| false, rotate)?;
+        Ok(closed)
     }
 
     /// Deletes the segments that hold nothing past `position`.

@@ -139,6 +139,7 @@ impl Recovery {
             uncached: 0,
             written: end,
             synced: end,
+            long_records: Vec::new(),
         };
         Ok(Log::resume(self.disk, self.folder, self.head, segment))
     }

@@ -7,8 +7,9 @@ use std::mem;
 use std::path::Path;
 
 use crate::Result;
+use crate::closed::{Closed, LONG_RECORD_BYTES};
 use crate::disk::{Access, Disk, File};
-use crate::frame::{Draft, HEADER_BYTES, Header};
+use crate::frame::{Draft, HEADER_BYTES, Header, LENGTH_BYTES, records};
 use crate::head::segment_path;
 
 const PAGE_BYTES: u64 = 4 << 10;
@@ -31,6 +32,8 @@ pub(crate) struct Segment {
     /// The positions through which records are written, and synced.
     pub written: u64,
     pub synced: u64,
+    /// Positions with their offsets.
+    pub long_records: Vec<(u64, u64)>,
 }
 
 impl Segment {
@@ -48,6 +51,7 @@ impl Segment {
             uncached: 0,
             written: after,
             synced: after,
+            long_records: Vec::new(),
         })
     }
 
@@ -74,9 +78,29 @@ impl Segment {
         if self.size - end < zeros_bytes / 2 && draft.bytes.len() < LONG_FRAME_BYTES {
             self.write_zeros(zeros_bytes, header.frame_bytes())?;
         }
+        self.note_long_records(&draft.bytes[HEADER_BYTES..]);
         self.end = end;
         self.written += u64::from(draft.records);
         Ok(())
+    }
+
+    fn note_long_records(&mut self, payload: &[u8]) {
+        let mut offset = self.end + HEADER_BYTES as u64;
+        for (position, record) in (self.written + 1..).zip(records(payload)) {
+            offset += LENGTH_BYTES as u64;
+            if record.len() >= LONG_RECORD_BYTES {
+                self.long_records.push((position, offset));
+            }
+            offset += record.len() as u64;
+        }
+    }
+
+    pub fn close(self) -> Closed {
+        Closed {
+            path: self.file.path().into(),
+            frames_bytes: self.end,
+            long_records: self.long_records,
+        }
     }
 
     /// Linux caches one long write in large pages, which make every later small sync slower. So

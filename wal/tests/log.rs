@@ -80,7 +80,7 @@ fn work(log: &Log, progress: &mut Progress) -> Result<()> {
         commit(log)?;
         progress.acknowledged = log.appended();
         match round {
-            2 | 5 => log.rotate()?,
+            2 | 5 => drop(log.rotate()?),
             3 | 7 => {
                 progress.released = log.appended();
                 log.release(progress.released)?;

@@ -1,6 +1,7 @@
 //! A checkpoint: moving the sealed memtable into the store.
 //!
-//! 1. Large values go into one new value file, with the live entries of wasteful older files.
+//! 1. If the log's segment is mostly live large values, it is kept as a value file. Other large
+//!    values go into one new value file, with the live entries of wasteful older files.
 //! 2. The store absorbs the rows and the new ledger in one atomic step.
 //! 3. Only then are the log's segments and the emptied value files deleted.
 //!
@@ -14,7 +15,8 @@ use quorate_wal::Log;
 
 use super::Engine;
 use super::ledger::{Ledger, Usage};
-use crate::layers::{LARGE_BYTES, LATEST, Layers, Memtable, ValueWriter};
+use super::logged::Logged;
+use crate::layers::{KEPT, LARGE_BYTES, LATEST, Layers, Memtable, ValueWriter, bare_checksum};
 use crate::rows::{Bytes, Cell, Cursor, Direction, Merge, Pointer, Span, keys};
 use crate::store::{Effort, View, hash};
 use crate::{ErrorKind, Result};
@@ -24,17 +26,25 @@ const COPY_BUDGET_BYTES: u64 = 64 << 20;
 
 pub(super) struct Checkpointer {
     pub ledger: Ledger,
-    /// The log of the sealed memtable, and the position and synced position at which it was sealed.
-    due: Option<(Arc<Log>, u64, u64)>,
+    due: Option<Arc<Due>>,
     last_value_file: u64,
     /// Value files with damage, which can be neither copied nor deleted.
     stuck: BTreeSet<u64>,
 }
 
+/// The log of the sealed memtable, as it was at the sealing.
+struct Due {
+    log: Arc<Log>,
+    position: u64,
+    synced: u64,
+    logged: Option<Logged>,
+}
+
 impl Checkpointer {
     pub fn new(ledger: Ledger) -> Self {
+        let numbers = ledger.value_files.keys().map(|id| id & !KEPT);
         Self {
-            last_value_file: ledger.value_files.keys().max().copied().unwrap_or(0),
+            last_value_file: numbers.max().unwrap_or(0),
             ledger,
             due: None,
             stuck: BTreeSet::new(),
@@ -42,9 +52,13 @@ impl Checkpointer {
     }
 
     /// Notes that a memtable with all of `log`'s visible commits is being sealed.
-    pub fn expect(&mut self, log: Arc<Log>) {
-        let (position, synced) = (log.appended(), log.synced());
-        self.due = Some((log, position, synced));
+    pub fn expect(&mut self, log: Arc<Log>, logged: Option<Logged>) {
+        self.due = Some(Arc::new(Due {
+            position: log.appended(),
+            synced: log.synced(),
+            log,
+            logged,
+        }));
     }
 
     pub fn has_wasteful_files(&self, effort: Effort) -> bool {
@@ -58,9 +72,7 @@ impl Engine {
     pub(super) fn checkpoint(&self, effort: Effort) -> Result<()> {
         let mut checkpointer = self.checkpointer.lock();
         let layers = self.layers();
-        let (Some((log, position, log_synced)), Some(sealed)) =
-            (checkpointer.due.clone(), &layers.sealed)
-        else {
+        let (Some(due), Some(sealed)) = (checkpointer.due.clone(), &layers.sealed) else {
             return Ok(());
         };
         checkpointer.last_value_file += 1;
@@ -69,14 +81,21 @@ impl Engine {
             layers: &layers,
             sealed,
             ledger: Ledger {
-                position,
-                log_synced,
+                position: due.position,
+                log_synced: due.synced,
                 ..checkpointer.ledger.clone()
             },
             pointers: BTreeMap::new(),
             writer: layers.values.writer(value_file, self.compress),
         };
-        let discard = || drop(self.disk.remove(&layers.values.path(value_file)));
+        let new_files = [value_file, value_file | KEPT];
+        let discard = || (new_files.into_iter()).for_each(|id| layers.values.discard(id));
+        if let Some(logged) = &due.logged
+            && !self.compress
+            && effort != Effort::Full
+        {
+            plan.keep_segment(value_file | KEPT, logged)?;
+        }
         (plan.write_values(value_file, effort, &mut checkpointer.stuck))
             .inspect_err(|_| discard())?;
         self.store.absorb(&mut plan.rows()).inspect_err(|_| {
@@ -93,7 +112,7 @@ impl Engine {
         checkpointer.ledger = plan.ledger;
         checkpointer.due = None;
         // The checkpoint stands even if this fails: a later one, or the next open, tries again.
-        let _ = log.release(position);
+        let _ = due.log.release(due.position);
         self.checkpoints.fetch_add(1, Ordering::Relaxed);
         self.compaction_alarm.ring();
         // Freeing the memtable takes a while, and writers need not wait for that.
@@ -106,24 +125,66 @@ struct Plan<'a> {
     layers: &'a Layers,
     sealed: &'a Arc<Memtable>,
     ledger: Ledger,
-    /// The cells of the keys whose values are in the new value file.
+    /// The cells of the keys whose values are in the new value files.
     pointers: BTreeMap<Bytes, Option<Cell>>,
     writer: ValueWriter,
 }
 
 impl Plan<'_> {
+    /// Points into the segment, unless that would leave a file that is soon worth copying.
+    fn keep_segment(&mut self, file: u64, logged: &Logged) -> Result<()> {
+        if logged.places.is_empty() {
+            return Ok(());
+        }
+        let placed = |(key, cell)| Some((logged.offset_of(&key)?, key, cell));
+        let values: Vec<(u64, Bytes, Cell)> = self
+            .large_values()?
+            .into_iter()
+            .filter_map(placed)
+            .collect();
+        let lengths = values.iter().map(|(_, _, cell)| cell.body().len() as u64);
+        let usage = Usage {
+            size_bytes: logged.segment.size_bytes(),
+            live_bytes: lengths.sum(),
+        };
+        if !usage.is_dense() || !self.layers.values.keep(file, &logged.segment) {
+            return Ok(());
+        }
+        for (offset, key, cell) in values {
+            let pointer = Pointer {
+                file,
+                offset,
+                length: cell.body().len() as u32,
+                checksum: Some(bare_checksum(&key, cell.body())),
+            };
+            (self.pointers).insert(key, Some(Cell::pointing(pointer, cell.expiry_ms())));
+        }
+        self.ledger.value_files.insert(file, usage);
+        Ok(())
+    }
+
+    /// The sealed rows with large values that have no place in a value file yet.
+    fn large_values(&self) -> Result<Vec<(Bytes, Cell)>> {
+        let mut large = Vec::new();
+        for row in rows_of(self.sealed) {
+            if let (key, Some(cell)) = row?
+                && cell.body().len() >= LARGE_BYTES
+                && !self.pointers.contains_key(&key)
+            {
+                large.push((key, cell));
+            }
+        }
+        Ok(large)
+    }
+
     fn write_values(&mut self, id: u64, effort: Effort, stuck: &mut BTreeSet<u64>) -> Result<()> {
         if !self.ledger.value_files.is_empty() {
             let release = |pointer| self.ledger.release(pointer);
             replaced_pointers(self.sealed, &*self.layers.store, release)?;
         }
-        for row in rows_of(self.sealed) {
-            if let (key, Some(cell)) = row?
-                && cell.body().len() >= LARGE_BYTES
-            {
-                let pointer = self.writer.write(&key, cell.body())?;
-                (self.pointers).insert(key, Some(Cell::pointing(pointer, cell.expiry_ms())));
-            }
+        for (key, cell) in self.large_values()? {
+            let pointer = self.writer.write(&key, cell.body())?;
+            (self.pointers).insert(key, Some(Cell::pointing(pointer, cell.expiry_ms())));
         }
 
         let mut copied_bytes = 0;
@@ -150,10 +211,10 @@ impl Plan<'_> {
     }
 
     fn copy_live_entries(&mut self, file: u64) -> Result<()> {
-        for (key, old) in self.layers.values.entries(file)? {
+        for key in self.layers.values.keys(file)? {
             if self.sealed.get(&key, LATEST).is_none()
                 && let Some(cell) = self.layers.store.get(&key, hash(&key))?
-                && cell.pointer() == Some(old)
+                && let Some(old) = cell.pointer().filter(|pointer| pointer.file == file)
             {
                 let new = self.writer.copy(&key, old)?;
                 (self.pointers).insert(key, Some(Cell::pointing(new, cell.expiry_ms())));

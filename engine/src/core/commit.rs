@@ -10,8 +10,9 @@ use std::sync::atomic::Ordering;
 use std::thread::{self, ThreadId};
 
 use parking_lot::MutexGuard;
-use quorate_wal::Log;
+use quorate_wal::{Closed, Log};
 
+use super::logged::{self, Logged, Places};
 use super::watchers::Watchers;
 use super::{Engine, Queue, folder};
 use crate::layers::Memtable;
@@ -39,6 +40,8 @@ pub(super) struct Writer {
     /// `None` if the database is read-only.
     pub log: Option<Arc<Log>>,
     pub active: Arc<Memtable>,
+    /// Of the large values in `active` and `pending`.
+    places: Places,
     pending: VecDeque<Pending>,
     pub watchers: Watchers,
     /// The thread whose transaction keeps all other writers out.
@@ -66,6 +69,7 @@ impl Writer {
         Self {
             log,
             active,
+            places: Places::default(),
             pending: VecDeque::new(),
             watchers: Watchers::default(),
             exclusive: None,
@@ -221,11 +225,13 @@ impl Turn<'_> {
     fn append(&mut self, writes: Vec<Write>, durability: Durability) -> Result<(u64, Option<u64>)> {
         let bytes = writes.iter().map(Write::encoded_bytes).sum();
         limits::check("batch, with its framing,", bytes, MAX_RECORD_BYTES)?;
+        let mut large = Vec::new();
         let position = self.log()?.append(|record| {
             record.reserve(bytes);
-            writes.iter().for_each(|write| write.encode(record));
+            large = logged::encode(&writes, record);
         })?;
         let writer = &mut *self.writer;
+        writer.places.note(position, large);
         let needs = match durability {
             Durability::Synced => Some(position),
             Durability::Buffered => {
@@ -248,15 +254,16 @@ impl Turn<'_> {
     pub(super) fn seal(&mut self) -> Result<()> {
         self.settle()?;
         self.engine.checkpoint(Effort::Routine)?;
-        self.log()?.rotate()?;
-        self.swap_memtables()
+        let closed = self.log()?.rotate()?;
+        self.swap_memtables(closed)
     }
 
-    fn swap_memtables(&mut self) -> Result<()> {
+    fn swap_memtables(&mut self, closed: Option<Closed>) -> Result<()> {
         let log = self.log()?.clone();
         let mut checkpointer = self.engine.checkpointer.lock();
         self.writer.active = self.writer.active.successor(log.appended());
-        checkpointer.expect(log);
+        let places = std::mem::take(&mut self.writer.places);
+        checkpointer.expect(log, closed.map(|segment| Logged { segment, places }));
         self.engine.change_layers(|layers| {
             let active = self.writer.active.clone();
             layers.sealed = Some(std::mem::replace(&mut layers.active, active));
@@ -272,7 +279,7 @@ impl Turn<'_> {
         engine.checkpoint(Effort::Routine)?;
         let position = self.log()?.appended();
         if engine.checkpointer.lock().ledger.position < position {
-            self.swap_memtables()?;
+            self.swap_memtables(None)?;
             engine.checkpoint(Effort::Routine)?;
         }
         // The old log's head is written only under this lock.

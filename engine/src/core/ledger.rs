@@ -64,6 +64,11 @@ impl Ledger {
 }
 
 impl Usage {
+    /// Whether it is well short of being wasteful, even when the database is idle.
+    pub fn is_dense(self) -> bool {
+        self.live_bytes >= self.size_bytes - self.size_bytes / 8
+    }
+
     /// Whether to copy the live entries elsewhere, so that the file can go.
     pub fn is_wasteful(self, effort: Effort) -> bool {
         let waste = self.size_bytes.saturating_sub(self.live_bytes);

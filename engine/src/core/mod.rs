@@ -10,6 +10,7 @@ mod commit;
 mod expiry;
 pub mod folder;
 mod ledger;
+mod logged;
 mod open;
 mod upkeep;
 mod watchers;

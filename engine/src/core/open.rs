@@ -190,10 +190,7 @@ fn resume(disk: &Disk, path: &Path, ledger: &Ledger, recovery: Recovery) -> Resu
             false => Err(error),
         })?;
     for name in names {
-        if name
-            .parse()
-            .is_ok_and(|id| !ledger.value_files.contains_key(&id))
-        {
+        if ValueFiles::id_of(&name).is_some_and(|id| !ledger.value_files.contains_key(&id)) {
             disk.remove(&values.join(name))?;
         }
     }

@@ -6,19 +6,28 @@
 //! CRC-32 of the rest (u32) | body length (u32) | value length (u32) | key length (u16)
 //! | stored key | body: the value, as one LZ4 block if it is shorter that way       little-endian
 //! ```
+//!
+//! Or it is a segment of the log that a checkpoint has kept. A pointer into that gives the bare
+//! value, and carries its checksum.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
+use quorate_wal::Closed;
 use quorate_wal::disk::{Access, Disk, File};
 
-use crate::rows::{Bytes, Pointer};
+use crate::rows::{Bytes, Pointer, Write};
 use crate::{Error, Result, Value};
 
 /// A value of this size or more goes into a value file.
 pub const LARGE_BYTES: usize = 8 << 10;
+
+/// Set in the id of a kept segment. Its name differs too, so that creating a value file can never
+/// empty a segment that the log still needs.
+pub const KEPT: u64 = 1 << 63;
+const KEPT_SUFFIX: &str = ".log";
 
 const HEADER_BYTES: usize = 14;
 
@@ -78,7 +87,26 @@ impl ValueFiles {
     }
 
     pub fn path(&self, id: u64) -> PathBuf {
-        self.folder.join(id.to_string())
+        let suffix = if id & KEPT == 0 { "" } else { KEPT_SUFFIX };
+        self.folder.join(format!("{}{suffix}", id & !KEPT))
+    }
+
+    pub fn id_of(name: &str) -> Option<u64> {
+        match name.strip_suffix(KEPT_SUFFIX) {
+            Some(number) => Some(number.parse::<u64>().ok()? | KEPT),
+            None => name.parse().ok(),
+        }
+    }
+
+    /// Makes `segment` the file `id`, and tells whether that worked.
+    pub fn keep(&self, id: u64, segment: &Closed) -> bool {
+        let kept = segment.keep_as(&self.disk, &self.path(id));
+        kept.inspect_err(|_| self.discard(id)).is_ok()
+    }
+
+    /// Removes a file that nothing points into. If that fails, the next open removes it.
+    pub fn discard(&self, id: u64) {
+        let _ = self.disk.remove(&self.path(id));
     }
 
     pub fn check_size(&self, id: u64, size_bytes: u64) -> Result<()> {
@@ -89,7 +117,25 @@ impl ValueFiles {
         Ok(())
     }
 
+    /// Checks what reading a file's values does not: the rest of a kept segment.
+    pub fn check_frames(&self, id: u64) -> Result<()> {
+        let path = self.path(id);
+        if id & KEPT != 0
+            && let Some(offset) = quorate_wal::read_kept(&self.disk, &path, |_| ())?
+        {
+            return Err(Error::damaged(path, Some(offset), "a frame is unreadable"));
+        }
+        Ok(())
+    }
+
     pub fn read(&self, key: &[u8], pointer: Pointer) -> Result<Value> {
+        if let Some(checksum) = pointer.checksum {
+            let value = self.read_bytes(pointer)?;
+            return match bare_checksum(key, &value) == checksum {
+                true => Ok(Value::after(0, value)),
+                false => Err(self.mismatch(pointer)),
+            };
+        }
         let (header, entry) = self.read_entry(key, pointer)?;
         let body = entry.slice(HEADER_BYTES + key.len()..);
         if header.body_bytes == header.value_bytes {
@@ -102,25 +148,40 @@ impl ValueFiles {
         }
     }
 
-    fn read_entry(&self, key: &[u8], pointer: Pointer) -> Result<(Header, Bytes)> {
+    fn read_bytes(&self, pointer: Pointer) -> Result<Bytes> {
         let file = (self.disk).open_expected(&self.path(pointer.file), Access::Read)?;
-        let mut entry = Bytes::builder(pointer.length as usize);
-        file.read_at(pointer.offset, &mut entry)?;
-        let entry = entry.freeze();
+        let mut bytes = Bytes::builder(pointer.length as usize);
+        file.read_at(pointer.offset, &mut bytes)?;
+        Ok(bytes.freeze())
+    }
+
+    fn read_entry(&self, key: &[u8], pointer: Pointer) -> Result<(Header, Bytes)> {
+        let entry = self.read_bytes(pointer)?;
         let header = Header::decode(&entry).filter(|header| {
             header.entry_bytes() == entry.len()
                 && entry[..4] == crc32fast::hash(&entry[4..]).to_le_bytes()
                 && entry[HEADER_BYTES..][..header.key_bytes] == *key
         });
-        let mismatch = || self.damaged(pointer, "a value's checksum does not match");
-        Ok((header.ok_or_else(mismatch)?, entry))
+        Ok((header.ok_or_else(|| self.mismatch(pointer))?, entry))
     }
 
-    /// The key and place of each entry in a file. Damage makes the list wrong or short.
-    pub fn entries(&self, id: u64) -> Result<Vec<(Bytes, Pointer)>> {
+    /// The keys that may point into a file. Damage makes the list wrong or short.
+    pub fn keys(&self, id: u64) -> Result<BTreeSet<Bytes>> {
+        let mut keys = BTreeSet::new();
+        if id & KEPT != 0 {
+            quorate_wal::read_kept(&self.disk, &self.path(id), |record| {
+                let writes = Write::decode_all(record).unwrap_or_default();
+                keys.extend(
+                    writes
+                        .iter()
+                        .flat_map(large_put)
+                        .map(|(key, _)| key.clone()),
+                );
+            })?;
+            return Ok(keys);
+        }
         let file = self.disk.open_expected(&self.path(id), Access::Read)?;
-        let (size, mut offset, mut entries) = (file.size()?, 0, Vec::new());
-        let mut bytes = [0; HEADER_BYTES];
+        let (size, mut offset, mut bytes) = (file.size()?, 0, [0; HEADER_BYTES]);
         while offset < size {
             file.read_at(offset, &mut bytes)?;
             let Some(header) = Header::decode(&bytes).filter(|header| header.key_bytes > 0) else {
@@ -128,18 +189,10 @@ impl ValueFiles {
             };
             let mut key = vec![0; header.key_bytes];
             file.read_at(offset + HEADER_BYTES as u64, &mut key)?;
-            let (file, length) = (id, header.entry_bytes() as u32);
-            entries.push((
-                key.into(),
-                Pointer {
-                    file,
-                    offset,
-                    length,
-                },
-            ));
+            keys.insert(key.into());
             offset += header.entry_bytes() as u64;
         }
-        Ok(entries)
+        Ok(keys)
     }
 
     /// A writer of the file `id`, which it creates when it is first given a value.
@@ -153,9 +206,29 @@ impl ValueFiles {
         }
     }
 
+    fn mismatch(&self, pointer: Pointer) -> Error {
+        self.damaged(pointer, "a value's checksum does not match")
+    }
+
     fn damaged(&self, pointer: Pointer, what: &str) -> Error {
         Error::damaged(self.path(pointer.file), Some(pointer.offset), what)
     }
+}
+
+/// The key and value, if `write` puts a large one.
+pub fn large_put(write: &Write) -> Option<(&Bytes, &[u8])> {
+    match write {
+        Write::Key(key, Some(cell)) if cell.body().len() >= LARGE_BYTES => Some((key, cell.body())),
+        _ => None,
+    }
+}
+
+/// The checksum in a pointer into a kept segment.
+pub fn bare_checksum(key: &[u8], value: &[u8]) -> u32 {
+    let mut hasher = crc32fast::Hasher::new();
+    hasher.update(key);
+    hasher.update(value);
+    hasher.finalize()
 }
 
 impl Drop for Claim {
@@ -209,6 +282,9 @@ impl ValueWriter {
 
     /// Copies an entry from an older file.
     pub fn copy(&mut self, key: &[u8], from: Pointer) -> Result<Pointer> {
+        if from.checksum.is_some() {
+            return self.write(key, &self.files.read(key, from)?);
+        }
         let (_, entry) = self.files.read_entry(key, from)?;
         self.append(&[&entry])
     }
@@ -237,6 +313,7 @@ impl ValueWriter {
             file,
             offset,
             length,
+            checksum: None,
         })
     }
 }

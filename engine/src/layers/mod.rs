@@ -11,7 +11,7 @@ mod row_cache;
 
 use std::sync::Arc;
 
-pub use large::{LARGE_BYTES, ValueFiles, ValueWriter};
+pub use large::{KEPT, LARGE_BYTES, ValueFiles, ValueWriter, bare_checksum, large_put};
 pub use memtable::{LATEST, Memtable};
 pub use row_cache::RowCache;
 

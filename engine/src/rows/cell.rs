@@ -2,7 +2,7 @@
 //!
 //! ```text
 //! flags (u8) | if flags & 1: expiry, ms since 1970 (u64) | the value, or if flags & 2 a pointer:
-//!                                                file (u64) | offset (u64) | length (u32)
+//!                 file (u64) | offset (u64) | length (u32) | in a kept segment: checksum (u32)
 //! ```
 
 use std::time::SystemTime;
@@ -22,6 +22,8 @@ pub struct Pointer {
     pub file: u64,
     pub offset: u64,
     pub length: u32,
+    /// A kept segment has bare values, and no entries with checksums of their own.
+    pub checksum: Option<u32>,
 }
 
 impl Cell {
@@ -31,7 +33,8 @@ impl Cell {
 
     pub fn pointing(to: Pointer, expiry_ms: Option<u64>) -> Self {
         let (file, offset) = (to.file.to_le_bytes(), to.offset.to_le_bytes());
-        let body = [&file[..], &offset, &to.length.to_le_bytes()].concat();
+        let mut body = [&file[..], &offset, &to.length.to_le_bytes()].concat();
+        body.extend(to.checksum.into_iter().flat_map(u32::to_le_bytes));
         Self::with_flags(POINTS, &body, expiry_ms)
     }
 
@@ -69,11 +72,13 @@ impl Cell {
     #[inline]
     pub fn pointer(&self) -> Option<Pointer> {
         let (file, rest) = self.has(POINTS).then(|| self.body())?.split_first_chunk()?;
-        let (offset, length) = rest.split_first_chunk()?;
+        let (offset, rest) = rest.split_first_chunk()?;
+        let (length, checksum) = rest.split_first_chunk()?;
         Some(Pointer {
             file: u64::from_le_bytes(*file),
             offset: u64::from_le_bytes(*offset),
-            length: u32::from_le_bytes(*length.first_chunk()?),
+            length: u32::from_le_bytes(*length),
+            checksum: checksum.first_chunk().copied().map(u32::from_le_bytes),
         })
     }
 

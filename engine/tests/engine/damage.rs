@@ -37,6 +37,23 @@ fn sample(compress: bool) -> Sample {
     Sample { files, contents }
 }
 
+/// A value file that was a segment of the log, with a small row and a removal among its values.
+fn sample_with_a_kept_segment() -> Sample {
+    let folder = tempfile::tempdir().unwrap();
+    let db = config(folder.path()).open().unwrap();
+    db.insert("large", noise(1, 8200)).unwrap();
+    db.insert("small", "").unwrap();
+    db.remove("absent").unwrap();
+    db.insert("larger", noise(2, 8300)).unwrap();
+    db.checkpoint().unwrap();
+    (0..3).for_each(|key| db.insert([key], "logged").unwrap());
+    let contents = contents(&db).unwrap();
+    drop(db);
+    let files = files(folder.path());
+    assert!(files.contains_key(Path::new("values/1.log")));
+    Sample { files, contents }
+}
+
 impl Sample {
     /// Reads a changed copy in every way, and returns whether the change was noticed.
     fn judge(&self, what: &str, change: impl FnOnce(&Path)) -> bool {
@@ -97,8 +114,7 @@ fn edit(path: PathBuf, change: impl FnOnce(&mut Vec<u8>)) {
 #[test]
 fn any_changed_byte_gives_the_right_value_or_a_damage_error() {
     let mut changes = 0;
-    for compress in [false, true] {
-        let sample = sample(compress);
+    for sample in [sample(false), sample(true), sample_with_a_kept_segment()] {
         for (path, bytes) in &sample.files {
             let stride =
                 setting("QUORATE_STRIDE").map_or(bytes.len() / 12 + 1, |stride| stride as usize);
@@ -117,7 +133,12 @@ fn any_changed_byte_gives_the_right_value_or_a_damage_error() {
 
 #[test]
 fn a_missing_or_shortened_file_is_noticed() {
-    let sample = sample(false);
+    [sample(false), sample_with_a_kept_segment()]
+        .iter()
+        .for_each(remove_and_shorten_each_file);
+}
+
+fn remove_and_shorten_each_file(sample: &Sample) {
     for (path, bytes) in sample.files.iter().filter(|(_, bytes)| !bytes.is_empty()) {
         let what = path.display().to_string();
         assert!(

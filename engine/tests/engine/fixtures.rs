@@ -34,6 +34,25 @@ fn fill(db: &Db) {
 }
 
 #[test]
+fn the_fixture_with_a_kept_segment_opens_and_is_compacted() {
+    let fixture = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures/format-1-kept");
+    let value = "kept".repeat(2100);
+    if setting("QUORATE_WRITE_FIXTURES").is_some() && !fixture.exists() {
+        let db = temporary();
+        db.insert("large", &value).unwrap();
+        db.checkpoint().unwrap();
+        restore(&fixture, &files(db.path()));
+    }
+    let folder = tempfile::tempdir().unwrap();
+    restore(folder.path(), &files(&fixture));
+    assert!(folder.path().join("values/1.log").exists() && check(&folder).unwrap().is_sound());
+    let db = Db::open(&folder).unwrap();
+    assert!(db.get("large").unwrap().unwrap() == value);
+    db.compact().unwrap();
+    assert!(db.get("large").unwrap().unwrap() == value);
+}
+
+#[test]
 fn the_fixtures_of_format_1_open_and_take_writes() {
     let model = temporary();
     fill(&model);

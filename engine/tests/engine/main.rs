@@ -7,6 +7,7 @@ mod crashes;
 mod damage;
 mod faults;
 mod fixtures;
+mod large;
 mod model;
 mod opening;
 mod properties;

@@ -33,6 +33,7 @@ trait FileSystem: Send + Sync {
     fn create_folder(&self, path: &Path) -> io::Result<()>;
     fn list(&self, folder: &Path) -> io::Result<Vec<String>>;
     fn rename(&self, from: &Path, to: &Path) -> io::Result<()>;
+    fn link(&self, from: &Path, to: &Path) -> io::Result<()>;
     fn remove(&self, path: &Path) -> io::Result<()>;
     fn sync_folder(&self, folder: &Path) -> io::Result<()>;
     fn lock(&self, path: &Path, access: Access) -> io::Result<Option<Lock>>;
@@ -107,6 +108,11 @@ impl Disk {
 
     pub fn rename(&self, from: &Path, to: &Path) -> Result<()> {
         self.0.rename(from, to).map_err(Error::io("rename", from))
+    }
+
+    /// Gives a file a second name, which must be new.
+    pub(crate) fn link(&self, from: &Path, to: &Path) -> Result<()> {
+        self.0.link(from, to).map_err(Error::io("link", from))
     }
 
     /// Removes a file, or a folder with all that it holds, if it exists.

@@ -111,7 +111,8 @@ impl Survey {
         let active = replay(&disk, &folder::log(path), ledger.as_ref().ok(), &damage);
         let values = ValueFiles::new(&disk, &folder::values(path));
         for (&id, usage) in ledger.iter().flat_map(|ledger| &ledger.value_files) {
-            let wrong = values.check_size(id, usage.size_bytes).err();
+            let sized = values.check_size(id, usage.size_bytes);
+            let wrong = sized.and_then(|()| values.check_frames(id)).err();
             damage.lock().extend(wrong.map(|error| (error, no_keys())));
         }
 

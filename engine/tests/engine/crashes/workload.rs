@@ -43,8 +43,13 @@ fn writes(number: u64) -> impl Iterator<Item = ([u8; 3], bool)> {
 }
 
 fn value(number: u64, key: [u8; 3]) -> Vec<u8> {
-    let large = key[1] == 0 && key[2].is_multiple_of(32);
-    number.to_be_bytes().repeat(if large { 1100 } else { 25 })
+    let words = match key {
+        // So large that its segment of the log is kept.
+        [0, 0, 0] => 40_000,
+        [_, 0, low] if low.is_multiple_of(32) => 1100,
+        _ => 25,
+    };
+    number.to_be_bytes().repeat(words)
 }
 
 fn now_us() -> u64 {

@@ -205,6 +205,14 @@ impl FileSystem for Mount {
         Ok(())
     }
 
+    fn link(&self, from: &Path, to: &Path) -> io::Result<()> {
+        let state = &mut self.step(true)?.state;
+        match state.entry(to) {
+            Ok(_) => Err(ErrorKind::AlreadyExists.into()),
+            Err(_) => state.create(to, state.entry(from)?),
+        }
+    }
+
     fn remove(&self, path: &Path) -> io::Result<()> {
         let state = &mut self.step(false)?.state;
         state.entry(path)?;

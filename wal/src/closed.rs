@@ -1,0 +1,61 @@
+//! A segment that takes no more frames. Under a second name it can outlive the log, so that its
+//! long records need not be written again.
+
+use std::path::{Path, PathBuf};
+
+use crate::Result;
+use crate::disk::{Access, Disk};
+use crate::frame::records;
+use crate::reader::Reader;
+
+/// The log notes where it writes each record of this size or more.
+pub const LONG_RECORD_BYTES: usize = 4 << 10;
+
+/// A segment that is synced, and that a durable head no longer names as the last.
+pub struct Closed {
+    pub(crate) path: PathBuf,
+    pub(crate) frames_bytes: u64,
+    /// Positions with their offsets, ascending.
+    pub(crate) long_records: Vec<(u64, u64)>,
+}
+
+impl Closed {
+    /// The size of the file, without the zeros behind its frames.
+    pub fn size_bytes(&self) -> u64 {
+        self.frames_bytes
+    }
+
+    /// Where a long record starts, if it was written here since the log was opened.
+    pub fn offset_of(&self, position: u64) -> Option<u64> {
+        let found = (self.long_records).binary_search_by_key(&position, |&(position, _)| position);
+        Some(self.long_records[found.ok()?].1)
+    }
+
+    /// Durably gives the file the second name `path`, and drops its zeros. Some file systems
+    /// refuse. The log is sound whatever comes of it.
+    pub fn keep_as(&self, disk: &Disk, path: &Path) -> Result<()> {
+        disk.link(&self.path, path)?;
+        let file = disk.open(path, Access::Write)?;
+        file.truncate(self.frames_bytes)?;
+        file.sync()?;
+        disk.sync_folder(path.parent().unwrap_or(path))
+    }
+}
+
+/// Passes each readable record of a kept segment to `found`. Returns the offset of the first
+/// damage that it stepped over.
+pub fn read_kept(disk: &Disk, path: &Path, mut found: impl FnMut(&[u8])) -> Result<Option<u64>> {
+    let mut reader = Reader::new(disk.open_expected(path, Access::Read)?, None)?;
+    let (mut offset, mut sound_until) = (0, 0);
+    while let Some((start, header)) = reader.find_header(offset)? {
+        reader.salt = Some(header.salt);
+        offset = start.saturating_add(header.frame_bytes());
+        if let Some((_, payload)) = reader.frame(start)? {
+            records(payload).for_each(&mut found);
+            if start == sound_until {
+                sound_until = offset;
+            }
+        }
+    }
+    Ok((sound_until < reader.size).then_some(sound_until))
+}
