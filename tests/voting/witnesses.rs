@@ -6,7 +6,7 @@ use quorate_replication::gossip::{Head, Message, Supply};
 use quorate_replication::ids::{Digest, NodeId};
 use quorate_replication::protocol::Service;
 use quorate_replication::voting::Settings;
-use quorate_replication::voting::message::Peer;
+use quorate_replication::voting::message::{Greeting, Peer};
 use quorate_simulator::{Cluster, Content, Host, Verdict};
 
 use crate::support::*;
@@ -115,16 +115,48 @@ fn a_liar_that_is_being_removed_cannot_make_others_skip() {
 }
 
 #[test]
-fn a_member_that_stays_in_touch_and_takes_nothing_cannot_fill_the_log() {
-    let mut cluster = cluster(&[100; 4], 1);
-    cluster.set_tolerance(N4, 64);
-    cluster.restart(N4);
-    overfill(&mut cluster, 1);
-    cluster.intercept(|message| match (message.to, message.service()) {
-        (Host::Node(N4), Service::Gossip) if message.is_request() => Verdict::Drop,
-        _ => Verdict::Deliver,
-    });
-    assert!(overfill(&mut cluster, 10) > 10 * CAP_BYTES);
-    cluster.run_for(31 * SECOND);
-    assert!(gauge(&mut cluster, N1, "gossip_log_bytes") < 5 * CAP_BYTES as u64);
+fn members_that_stay_in_touch_and_take_nothing_cannot_fill_the_log() {
+    for (nodes, idlers) in [(4, &[N4][..]), (7, &[N4, N5])] {
+        let mut cluster = cluster(&vec![100; nodes], idlers.len());
+        cluster.set_tolerance(N4, 64);
+        cluster.restart(N4);
+        overfill(&mut cluster, 1);
+        let idlers = idlers.to_vec();
+        cluster.intercept(move |message| match (message.to, message.service()) {
+            (Host::Node(to), Service::Gossip) if idlers.contains(&to) && message.is_request() => {
+                Verdict::Drop
+            }
+            _ => Verdict::Deliver,
+        });
+        assert!(overfill(&mut cluster, 10) > 10 * CAP_BYTES);
+        cluster.run_for(31 * SECOND);
+        assert!(gauge(&mut cluster, N1, "gossip_log_bytes") < 5 * CAP_BYTES as u64);
+    }
+}
+
+/// A member that was shown another branch of a chain says that more of it is settled than it holds.
+#[test]
+fn events_outlast_the_history_until_every_member_has_committed_them() {
+    let mut cluster = builder(1, 2).weights(&[100, 10]).build();
+    let ledger = at(&mut cluster, N1);
+    put(&mut cluster, &ledger, "k", "v");
+    assert_converge(&mut cluster, &[N1, N2]);
+    let greeting = Greeting {
+        status: None,
+        echo: Some((position(&mut cluster, N1).unwrap(), [(N1, 1 << 30)].into())),
+        epoch: cluster.catalog().epoch,
+        attested_by: Default::default(),
+        is_stranded: false,
+        frozen_for: None,
+    };
+    let message = Peer::Gossip(Message::Push(Vec::new()), Some(Box::new(greeting)));
+    tell_all(&mut cluster, N2, &message);
+    cluster.crash(N2);
+
+    let mut log_bytes_after = |rounds| {
+        (0..rounds).for_each(|_| put(&mut cluster, &ledger, "k", "v"));
+        cluster.run_for(SECOND);
+        gauge(&mut cluster, N1, "gossip_log_bytes")
+    };
+    assert!(log_bytes_after(4000) < log_bytes_after(200));
 }

@@ -345,10 +345,15 @@ impl Server {
 
     /// How much of the `own` settled part of a chain was settled here by `round` already.
     fn settled_by(&self, round: u64, author: NodeId, own: u64) -> u64 {
+        if round >= self.ledger.round() {
+            return own;
+        }
+        // Of a round that has left the history, nothing is known.
         let then = self.ledger.settled_at(round);
-        then.map_or(own, |(_, settled)| {
-            own.min(settled.get(&author).copied().unwrap_or(0))
-        })
+        own.min(
+            then.and_then(|(_, settled)| settled.get(&author).copied())
+                .unwrap_or(0),
+        )
     }
 
     /// How much of the `own` settled part of a chain each of `others` has, or could skip on the
@@ -363,6 +368,7 @@ impl Server {
         };
         let is_absent = |id| self.is_absent(step, id);
         let fewest = self.ledger.catalog().attestations_needed();
+        let other_liars = self.ledger.catalog().default_tolerance().saturating_sub(1);
         let voters = self.electorate().weights;
         let reach = |&member: &NodeId| {
             let witnesses = voters.keys().copied().filter(|&id| id != member);
@@ -376,9 +382,10 @@ impl Server {
                     let present = witnesses.clone().filter(|&id| !is_absent(id)).count();
                     needed = needed.min(present).max(fewest);
                 }
-                // A liar can stay in touch, and claim any tolerance and no progress.
+                // A liar can stay in touch, and claim any tolerance and no progress. So can others.
                 Some(since) if age(step, since) > ABSENCE => {
-                    needed = needed.min(witnesses.clone().count()).max(fewest);
+                    let honest = witnesses.clone().count().saturating_sub(other_liars);
+                    needed = needed.min(honest).max(fewest);
                 }
                 _ => {}
             }
