@@ -54,6 +54,29 @@ fn each_call_contacts_as_few_nodes_as_the_paper_says() {
 }
 
 #[test]
+fn a_batch_that_will_be_folded_goes_straight_to_its_witnesses() {
+    let monotonic = Policy::monotonic().faulty(1);
+    for (policy, writes, nodes) in [(trusting(), 15, 2), (trusting(), 16, 3), (monotonic, 16, 2)] {
+        let mut world = World::new(1, 4, policy);
+        let ann = world.user("ann");
+        let stores = Rc::new(RefCell::new(0));
+        let count = Rc::clone(&stores);
+        world.cluster.intercept(move |message| {
+            let is_store = matches!(body_of(message), Some(Body::Store { .. }));
+            *count.borrow_mut() += usize::from(is_store && message.is_request());
+            Verdict::Deliver
+        });
+        let writes = (0..writes).map(|key| (vec![key].into(), Some("".into())));
+        world
+            .cluster
+            .run(ann.handle.load(writes.collect()))
+            .unwrap();
+        world.cluster.run_for(SECOND);
+        assert_eq!(stores.take(), nodes);
+    }
+}
+
+#[test]
 fn concurrent_writes_share_a_signature() {
     let mut world = World::new(1, 4, trusting());
     let ann = world.user("ann");

@@ -6,6 +6,7 @@
 //! through `Step` and [`Network`], so the real driver and the simulator run the same code.
 
 mod calls;
+mod crowd;
 mod link;
 mod message;
 mod network;
@@ -18,6 +19,7 @@ mod step;
 mod storage;
 
 pub use calls::{Page, Span, Swap, Writes};
+pub use crowd::{Crowd, Linger};
 pub use link::Link;
 pub use message::{Answer, Envelope, Refusal, Service};
 pub use network::{Network, Responder};

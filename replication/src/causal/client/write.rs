@@ -22,7 +22,7 @@ use crate::causal::quorums::Quorums;
 use crate::causal::{Body, Context, Draft, Verified, Write, tracks_causes};
 use crate::identity::Right;
 use crate::ids::{NodeId, Time};
-use crate::protocol::{Operation, Writes};
+use crate::protocol::{Crowd, Operation, Writes};
 use crate::secrecy::Cipher;
 
 /// A batch takes no write that would make it larger than this.
@@ -35,6 +35,7 @@ const GRACE: Duration = Duration::from_millis(20);
 pub struct Queue {
     waiting: Vec<Waiting>,
     is_served: bool,
+    crowd: Crowd,
 }
 
 struct Waiting {
@@ -58,6 +59,7 @@ impl Handle {
                 timeout,
                 done,
             });
+            queue.crowd.note_call();
             std::mem::replace(&mut queue.is_served, true)
         };
         if !is_served {
@@ -121,9 +123,14 @@ impl Handle {
             let timeout = Duration::from_millis(milliseconds.div_ceil(1000) as u64);
             let writes = group.iter().map(|it| (it.key.clone(), it.value.clone()));
             let outcome = self.with_timeout(timeout).load(writes.collect()).await;
+            let linger = {
+                let Queue { waiting, crowd, .. } = &mut *self.session.queue.lock();
+                crowd.expect_back(group.len(), waiting.len())
+            };
             for waiting in group {
                 waiting.done.send(outcome.clone()).ok();
             }
+            linger.wait(&self.link, uptime).await;
         }
     }
 
@@ -209,10 +216,16 @@ impl Handle {
         stored: &mut BTreeSet<NodeId>,
     ) -> bool {
         let quorums = Quorums::write(entry);
+        // The witnesses of the fold that follows would have to fetch the batch from their peers.
+        let will_fold = !relayed && tracks_causes(entry) && batch.digests().len() >= FOLD_AT;
+        let asked = if will_fold {
+            Quorums::context(entry)
+        } else {
+            quorums.clone()
+        };
         let batch = Box::new(batch.batch().clone());
         let body = Body::Store { batch, relayed };
-        let mut canvass =
-            Canvass::new(operation, entry, quorums.clone(), body).having_heard(stored);
+        let mut canvass = Canvass::new(operation, entry, asked, body).having_heard(stored);
         while !quorums.are_met(|node| stored.contains(&node)) {
             let Some((node, time)) = canvass.next().await else {
                 if canvass.may_have_arrived() {

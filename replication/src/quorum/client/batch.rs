@@ -1,7 +1,8 @@
 //! Lets concurrent gets and puts share messages and syncs.
 //!
 //! A batch gets one round. Whatever that does not settle goes back to its caller, so that a key
-//! which is hard to read or write holds up no other. A lone call waits for nobody.
+//! which is hard to read or write holds up no other. A lone call waits for nobody, unless a
+//! crowd of puts has just been answered.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -17,7 +18,7 @@ use super::fetch::Wanted;
 use super::offer::{Offer, Sealed};
 use super::put::{land, launch};
 use crate::ids::KeyEpoch;
-use crate::protocol::{Operation, Writes};
+use crate::protocol::{Crowd, Linger, Operation, Writes};
 use crate::quorum::intent::Seen;
 use crate::quorum::message::{PAGE_ROWS, Target, Want};
 
@@ -41,12 +42,21 @@ struct Call<T, R> {
     reply: oneshot::Sender<R>,
 }
 
-/// The calls that wait, and how many lanes are busy.
-struct Queue<T, R>(Mutex<(VecDeque<Call<T, R>>, usize)>);
+struct Queue<T, R>(Mutex<Waiting<T, R>>);
+
+struct Waiting<T, R> {
+    calls: VecDeque<Call<T, R>>,
+    busy_lanes: usize,
+    crowd: Crowd,
+}
 
 impl<T, R> Default for Queue<T, R> {
     fn default() -> Self {
-        Self(Mutex::default())
+        Self(Mutex::new(Waiting {
+            calls: VecDeque::new(),
+            busy_lanes: 0,
+            crowd: Crowd::default(),
+        }))
     }
 }
 
@@ -55,21 +65,33 @@ impl<T, R> Queue<T, R> {
     fn push(&self, key: Bytes, argument: T, value_bytes: usize) -> (oneshot::Receiver<R>, bool) {
         let (reply, receiver) = oneshot::channel();
         let size_bytes = key.len() + value_bytes;
-        let (calls, busy) = &mut *self.0.lock();
+        let Waiting {
+            calls,
+            busy_lanes,
+            crowd,
+        } = &mut *self.0.lock();
         calls.push_back(Call {
             key,
             argument,
             size_bytes,
             reply,
         });
-        let must_start = *busy < LANES;
-        *busy += usize::from(must_start);
+        crowd.note_call();
+        let must_start = *busy_lanes < LANES && !crowd.is_awaited();
+        *busy_lanes += usize::from(must_start);
         (receiver, must_start)
+    }
+
+    fn expect_back(&self, answered: usize) -> Linger {
+        let Waiting { calls, crowd, .. } = &mut *self.0.lock();
+        crowd.expect_back(answered, calls.len())
     }
 
     /// The next batch. `None` ends the lane.
     fn take(&self) -> Option<Vec<Call<T, R>>> {
-        let (calls, busy) = &mut *self.0.lock();
+        let Waiting {
+            calls, busy_lanes, ..
+        } = &mut *self.0.lock();
         let mut size_bytes = 0;
         let fits = |call: &&Call<T, R>| {
             let had_room = size_bytes < BATCH_BYTES;
@@ -77,7 +99,7 @@ impl<T, R> Queue<T, R> {
             had_room
         };
         let count = calls.iter().take(PAGE_ROWS).take_while(fits).count();
-        *busy -= usize::from(count == 0);
+        *busy_lanes -= usize::from(count == 0);
         (count > 0).then(|| calls.drain(..count).collect())
     }
 }
@@ -177,9 +199,12 @@ impl Handle {
                     .iter()
                     .map(|call| (call.key.clone(), call.argument.1.clone())),
             );
+            let started = context.uptime();
             let offer = launch(&context, Sealed { key_epoch, values }).await;
             if offer.is_clear(&context) {
+                let linger = self.batches.puts.expect_back(calls.len());
                 answer_puts(&operation, &self.memory, offer, calls).await;
+                linger.wait(&self.link, started).await;
             } else {
                 let memory = Arc::clone(&self.memory);
                 self.link

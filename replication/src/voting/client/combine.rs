@@ -9,7 +9,7 @@ use quorate_engine::{Error, ErrorKind, Result};
 use tokio::sync::oneshot;
 
 use super::Handle;
-use crate::protocol::Operation;
+use crate::protocol::{Crowd, Linger, Operation};
 use crate::voting::submission::{MAX_TRANSACTION_BYTES, Read, Update, Verdict};
 
 /// Commits that come while one is being voted on wait, and combine: a round costs the same
@@ -17,10 +17,6 @@ use crate::voting::submission::{MAX_TRANSACTION_BYTES, Read, Update, Verdict};
 const MOST_IN_FLIGHT: usize = 2;
 const LARGE_BYTES: usize = 64 << 10;
 const SUBMISSION_BYTES: usize = 1 << 20;
-/// Callers that have just been answered tend to come back. When there are this many, the next
-/// submission waits for them, for no longer than the last one took, or than the limit.
-const CROWD: usize = 8;
-const LONGEST_LINGER: Duration = Duration::from_millis(5);
 /// Lets the submission's own error, which names the nodes, come before a bare timeout.
 const GRACE: Duration = Duration::from_millis(20);
 
@@ -37,8 +33,7 @@ pub(super) struct Queue {
     waiters: VecDeque<Waiter>,
     last_number: u64,
     in_flight: usize,
-    /// How many waiters a lingering task hopes for, and how to tell it that they have come.
-    awaited: Option<(usize, oneshot::Sender<()>)>,
+    crowd: Crowd,
 }
 
 impl Handle {
@@ -59,10 +54,7 @@ impl Handle {
                 deadline: self.link.clock().uptime + time_left,
                 verdict: sender,
             });
-            let waiting = queue.waiters.len();
-            if let Some((_, all_came)) = queue.awaited.take_if(|(count, _)| waiting >= *count) {
-                all_came.send(()).ok();
-            }
+            queue.crowd.note_call();
             // An epidemic vote may take days, and must not hold up the next submission.
             let needs_a_task = queue.in_flight == 0
                 || (bytes >= LARGE_BYTES && queue.in_flight < MOST_IN_FLIGHT)
@@ -95,28 +87,22 @@ impl Handle {
             let parts = waiters.into_iter().map(|one| (one.update, one.verdict));
             let (updates, senders): (Vec<_>, Vec<_>) = parts.unzip();
             let verdicts = handle.decide(updates).await;
-            let crowd = self.expect_back(senders.len());
+            let linger = self.expect_back(senders.len());
             for (index, sender) in senders.into_iter().enumerate() {
                 let verdict = verdicts.as_ref().map(|verdicts| verdicts[index]);
                 // Its caller may have given up.
                 sender.send(verdict.map_err(Error::clone)).ok();
             }
-            if let Some(crowd) = crowd {
-                let took = self.link.clock().uptime.saturating_sub(now);
-                select(crowd, pin!(self.link.sleep(took.min(LONGEST_LINGER)))).await;
+            if let Some(linger) = linger {
+                linger.wait(&self.link, now).await;
             }
         }
     }
 
-    /// Tells when as many more callers wait as are being `answered`, if they are worth waiting for.
-    fn expect_back(&self, answered: usize) -> Option<oneshot::Receiver<()>> {
-        let mut queue = self.shared.queue.lock();
-        let count = queue.waiters.len() + answered;
-        (count >= CROWD && self.is_connected()).then(|| {
-            let (sender, receiver) = oneshot::channel();
-            queue.awaited = Some((count, sender));
-            receiver
-        })
+    fn expect_back(&self, answered: usize) -> Option<Linger> {
+        let Queue { waiters, crowd, .. } = &mut *self.shared.queue.lock();
+        self.is_connected()
+            .then(|| crowd.expect_back(answered, waiters.len()))
     }
 
     fn next_waiters(&self) -> Option<Vec<Waiter>> {
