@@ -42,19 +42,18 @@ impl Closed {
     }
 }
 
-/// Passes each readable record of a kept segment to `found`. Returns the offset of the first
-/// damage that it stepped over.
+/// Passes the records of a kept segment to `found`, damaged ones too, as far as they can be told
+/// apart. Returns the offset of the first damage.
 pub fn read_kept(disk: &Disk, path: &Path, mut found: impl FnMut(&[u8])) -> Result<Option<u64>> {
     let mut reader = Reader::new(disk.open_expected(path, Access::Read)?, None)?;
     let (mut offset, mut sound_until) = (0, 0);
     while let Some((start, header)) = reader.find_header(offset)? {
         reader.salt = Some(header.salt);
         offset = start.saturating_add(header.frame_bytes());
-        if let Some((_, payload)) = reader.frame(start)? {
-            records(payload).for_each(&mut found);
-            if start == sound_until {
-                sound_until = offset;
-            }
+        let payload = reader.payload(start, &header)?;
+        records(payload).for_each(&mut found);
+        if start == sound_until && header.matches(payload) {
+            sound_until = offset;
         }
     }
     Ok((sound_until < reader.size).then_some(sound_until))

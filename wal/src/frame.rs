@@ -63,6 +63,12 @@ impl Header {
         (header.records > 0 && u32_at(0)? == checksum(offset, &bytes[4..])).then_some(header)
     }
 
+    pub fn matches(&self, payload: &[u8]) -> bool {
+        payload.len() as u64 == self.payload_bytes
+            && crc32fast::hash(payload) == self.payload_checksum
+            && records(payload).count() == self.records as usize
+    }
+
     /// The position after the frame's last record.
     pub fn next(&self) -> u64 {
         self.first + u64::from(self.records)

@@ -2,7 +2,7 @@
 
 use crate::Result;
 use crate::disk::File;
-use crate::frame::{HEADER_BYTES, Header, ZEROS, records};
+use crate::frame::{HEADER_BYTES, Header, ZEROS};
 
 const READ_AHEAD_BYTES: usize = 1 << 20;
 
@@ -31,11 +31,13 @@ impl Reader {
         let Some(header) = self.header(offset)? else {
             return Ok(None);
         };
-        let payload = self.bytes(offset + HEADER_BYTES as u64, header.payload_bytes)?;
-        let whole = payload.len() as u64 == header.payload_bytes
-            && crc32fast::hash(payload) == header.payload_checksum
-            && records(payload).count() == header.records as usize;
-        Ok(whole.then_some((header, payload)))
+        let payload = self.payload(offset, &header)?;
+        Ok(header.matches(payload).then_some((header, payload)))
+    }
+
+    /// What follows the header at `offset`, unchecked.
+    pub fn payload(&mut self, offset: u64, header: &Header) -> Result<&[u8]> {
+        self.bytes(offset + HEADER_BYTES as u64, header.payload_bytes)
     }
 
     /// The first sound header at or after `offset`, with its own offset.

@@ -17,7 +17,7 @@ const PAGE_BYTES: u64 = 4 << 10;
 const MAX_ZEROS_BYTES: u64 = 1 << 20;
 /// For a frame this long, writing its bytes twice would cost more than the journal entry.
 const LONG_FRAME_BYTES: usize = 256 << 10;
-/// Only recovery reads the log, so synced frames leave the system's cache, whose pages then serve
+/// The log is seldom read, so synced frames leave the system's cache, whose pages then serve
 /// the next ones. They go in steps of its largest page, since it drops only whole ones.
 const UNCACHE_BYTES: u64 = 2 << 20;
 

@@ -77,7 +77,8 @@ impl Db {
 
     /// Gives the space of overwritten, removed and expired values back to the disk now, which
     /// otherwise happens by itself in time. Reads and writes can go on meanwhile. It needs as much
-    /// free space as the keys and small values take, and spares what snapshots still see.
+    /// free space as the keys and small values take, and about 100 MiB to copy large ones. What
+    /// snapshots still see is spared, and so may be on the disk twice.
     ///
     /// ```
     /// # use quorate_engine as quorate;

@@ -21,9 +21,6 @@ use crate::rows::{Bytes, Cell, Cursor, Direction, Merge, Pointer, Span, keys};
 use crate::store::{Effort, View, hash};
 use crate::{ErrorKind, Result};
 
-/// One checkpoint stops copying old value files after this many bytes, as writers may be waiting.
-const COPY_BUDGET_BYTES: u64 = 64 << 20;
-
 pub(super) struct Checkpointer {
     pub ledger: Ledger,
     due: Option<Arc<Due>>,
@@ -187,16 +184,11 @@ impl Plan<'_> {
             (self.pointers).insert(key, Some(Cell::pointing(pointer, cell.expiry_ms())));
         }
 
-        let mut copied_bytes = 0;
-        for (old, usage) in self.ledger.value_files.clone() {
-            let worth_it = usage.live_bytes > 0 && usage.is_wasteful(effort);
-            if worth_it && copied_bytes < COPY_BUDGET_BYTES && !stuck.contains(&old) {
-                copied_bytes += usage.live_bytes;
-                match self.copy_live_entries(old) {
-                    Err(error) if error.kind() != ErrorKind::Damaged => return Err(error),
-                    _ if self.ledger.value_files[&old].live_bytes > 0 => _ = stuck.insert(old),
-                    _ => {}
-                }
+        for old in self.ledger.files_to_copy(effort, stuck) {
+            match self.copy_live_entries(old) {
+                Err(error) if error.kind() != ErrorKind::Damaged => return Err(error),
+                _ if self.ledger.value_files[&old].live_bytes > 0 => _ = stuck.insert(old),
+                _ => {}
             }
         }
 

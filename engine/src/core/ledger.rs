@@ -1,17 +1,20 @@
 //! The row in which the store says how far it has caught up. Each checkpoint replaces it,
 //! atomically with the rows that it describes. It is encoded with postcard.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::path::Path;
 
 use serde::{Deserialize, Serialize};
 
+use crate::layers::KEPT;
 use crate::rows::{Cell, Pointer, Row, keys};
 use crate::store::{self, Effort, View};
 use crate::{Error, Result};
 
 /// Less waste than this is not worth copying a file's other values for.
 const MIN_WASTE_BYTES: u64 = 64 << 10;
+/// One checkpoint stops copying old value files after this many bytes, as writers may be waiting.
+const COPY_BUDGET_BYTES: u64 = 64 << 20;
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Ledger {
@@ -55,6 +58,32 @@ impl Ledger {
         Err(Error::damaged(log_folder, None, what))
     }
 
+    /// The wasteful files that one checkpoint should empty. The oldest come first, so that new
+    /// waste cannot keep old waste on the disk.
+    pub fn files_to_copy(&self, effort: Effort, stuck: &BTreeSet<u64>) -> Vec<u64> {
+        let mut files: Vec<_> = self.value_files.iter().collect();
+        files.retain(|(id, usage)| {
+            usage.live_bytes > 0 && usage.is_wasteful(effort) && !stuck.contains(id)
+        });
+        files.sort_by_key(|&(id, _)| id & !KEPT);
+        let mut read_bytes = 0;
+        let fits = |&(id, usage): &(&u64, &Usage)| {
+            let had_room = read_bytes < COPY_BUDGET_BYTES;
+            // Listing a kept segment's keys reads all of it.
+            read_bytes += if id & KEPT == 0 {
+                usage.live_bytes
+            } else {
+                usage.size_bytes
+            };
+            had_room
+        };
+        files
+            .into_iter()
+            .take_while(fits)
+            .map(|(&id, _)| id)
+            .collect()
+    }
+
     /// Notes that the store no longer points to an entry.
     pub fn release(&mut self, pointer: Pointer) {
         if let Some(usage) = self.value_files.get_mut(&pointer.file) {
@@ -77,5 +106,25 @@ impl Usage {
             Effort::Idle => waste >= MIN_WASTE_BYTES.max(self.size_bytes / 5),
             Effort::Full => waste > 0,
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_oldest_files_are_copied_first_and_kept_ones_cost_their_whole_size() {
+        let usage = Usage {
+            size_bytes: COPY_BUDGET_BYTES / 2,
+            live_bytes: 1,
+        };
+        let ids = [1, 2 | KEPT, 3, 4 | KEPT, 5, 6 | KEPT];
+        let ledger = Ledger {
+            value_files: ids.map(|id| (id, usage)).into(),
+            ..Ledger::default()
+        };
+        let copied = ledger.files_to_copy(Effort::Routine, &[1].into());
+        assert_eq!(copied, [2 | KEPT, 3, 4 | KEPT]);
     }
 }

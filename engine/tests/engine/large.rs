@@ -4,9 +4,9 @@ use std::path::Path;
 use std::time::Duration;
 
 use quorate_engine::simulation::{Fault, SimulatedDisk};
-use quorate_engine::{Batch, Config, Db, Result};
+use quorate_engine::{Batch, Config, Db, ErrorKind, Result};
 
-use crate::support::{STORES, contents, files, noise, small};
+use crate::support::{STORES, contents, files, kind, noise, small};
 
 const BYTES: usize = 40_000;
 
@@ -106,6 +106,28 @@ fn compacting_leaves_nothing_of_the_small_rows_in_a_kept_segment() {
     assert!(is_on_disk() && value_files(&disk) == ["1.log"]);
     db.compact().unwrap();
     assert!(!is_on_disk() && db.get("large").unwrap().unwrap() == noise(0, BYTES));
+}
+
+#[test]
+fn a_damaged_value_does_not_hold_up_the_others_of_its_commit() {
+    let disk = SimulatedDisk::new();
+    let db = open(&disk).unwrap();
+    let mut batch = Batch::new();
+    batch
+        .insert("damaged", noise(0, BYTES))
+        .insert("sound", noise(1, BYTES));
+    db.apply_batch(batch).unwrap();
+    db.checkpoint().unwrap();
+    disk.alter(|path, bytes| {
+        if path.ends_with("values/1.log") {
+            bytes[1000] ^= 1;
+        }
+    });
+    assert_eq!(kind(db.get("damaged")), Some(ErrorKind::Damaged));
+    db.remove("damaged").unwrap();
+    db.compact().unwrap();
+    assert_eq!(value_files(&disk), ["2"]);
+    assert!(db.get("sound").unwrap().unwrap() == noise(1, BYTES));
 }
 
 #[test]
