@@ -55,7 +55,7 @@ impl Run {
                 self.records.push(record);
             }
             4..=6 => self.log.sync(self.log.appended())?,
-            7 => self.log.rotate()?,
+            7 => drop(self.log.rotate()?),
             8 => {
                 self.released = self
                     .log
