@@ -77,8 +77,8 @@ impl Db {
 
     /// Gives the space of overwritten, removed and expired values back to the disk now, which
     /// otherwise happens by itself in time. Reads and writes can go on meanwhile. It needs as much
-    /// free space as the keys and small values take, and about 100 MiB to copy large ones. What
-    /// snapshots still see is spared, and so may be on the disk twice.
+    /// free space as the keys and small values take, and for large ones 64 MiB or the size of the
+    /// largest value file. What snapshots still see is spared, and so may be on the disk twice.
     ///
     /// ```
     /// # use quorate_engine as quorate;

@@ -62,6 +62,11 @@ impl Checkpointer {
         let mut files = self.ledger.value_files.iter();
         files.any(|(id, usage)| usage.is_wasteful(effort) && !self.stuck.contains(id))
     }
+
+    /// The damaged values that held a file back may have been removed since.
+    pub fn retry_stuck_files(&mut self) {
+        self.stuck.clear();
+    }
 }
 
 impl Engine {
@@ -208,7 +213,11 @@ impl Plan<'_> {
                 && let Some(cell) = self.layers.store.get(&key, hash(&key))?
                 && let Some(old) = cell.pointer().filter(|pointer| pointer.file == file)
             {
-                let new = self.writer.copy(&key, old)?;
+                let new = match self.writer.copy(&key, old) {
+                    // It stays where it is, and so does its file.
+                    Err(error) if error.kind() == ErrorKind::Damaged => continue,
+                    copied => copied?,
+                };
                 (self.pointers).insert(key, Some(Cell::pointing(new, cell.expiry_ms())));
                 self.ledger.release(old);
             }

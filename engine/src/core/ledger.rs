@@ -13,7 +13,7 @@ use crate::{Error, Result};
 
 /// Less waste than this is not worth copying a file's other values for.
 const MIN_WASTE_BYTES: u64 = 64 << 10;
-/// One checkpoint stops copying old value files after this many bytes, as writers may be waiting.
+/// One checkpoint copies this much of old value files, or else one file, as writers may be waiting.
 const COPY_BUDGET_BYTES: u64 = 64 << 20;
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -68,14 +68,14 @@ impl Ledger {
         files.sort_by_key(|&(id, _)| id & !KEPT);
         let mut read_bytes = 0;
         let fits = |&(id, usage): &(&u64, &Usage)| {
-            let had_room = read_bytes < COPY_BUDGET_BYTES;
+            let is_first = read_bytes == 0;
             // Listing a kept segment's keys reads all of it.
             read_bytes += if id & KEPT == 0 {
                 usage.live_bytes
             } else {
                 usage.size_bytes
             };
-            had_room
+            is_first || read_bytes <= COPY_BUDGET_BYTES
         };
         files
             .into_iter()
@@ -125,6 +125,25 @@ mod tests {
             ..Ledger::default()
         };
         let copied = ledger.files_to_copy(Effort::Routine, &[1].into());
-        assert_eq!(copied, [2 | KEPT, 3, 4 | KEPT]);
+        assert_eq!(copied, [2 | KEPT, 3]);
+    }
+
+    #[test]
+    fn a_file_over_the_budget_is_copied_alone() {
+        let usage = |live_bytes| Usage {
+            size_bytes: live_bytes + 1,
+            live_bytes,
+        };
+        let ledger = Ledger {
+            value_files: [
+                (1, usage(1)),
+                (2, usage(COPY_BUDGET_BYTES + 1)),
+                (3, usage(1)),
+            ]
+            .into(),
+            ..Ledger::default()
+        };
+        assert_eq!(ledger.files_to_copy(Effort::Full, &[].into()), [1]);
+        assert_eq!(ledger.files_to_copy(Effort::Full, &[1].into()), [2]);
     }
 }

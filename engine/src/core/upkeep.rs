@@ -19,6 +19,7 @@ impl Engine {
     /// Leaves no overwritten, removed or expired row on the disk, but for those of live snapshots.
     pub fn compact(&self) -> Result<()> {
         while self.remove_expired()? {}
+        self.checkpointer.lock().retry_stuck_files();
         self.checkpoint_now(Effort::Full)?;
         // Each round empties a file, and writers that keep making waste must not keep us here.
         let files = self.checkpointer.lock().ledger.value_files.len();

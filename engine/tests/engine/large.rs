@@ -124,6 +124,9 @@ fn a_damaged_value_does_not_hold_up_the_others_of_its_commit() {
         }
     });
     assert_eq!(kind(db.get("damaged")), Some(ErrorKind::Damaged));
+    db.compact().unwrap();
+    assert_eq!(value_files(&disk), ["1.log", "2"]);
+    assert_eq!(kind(db.get("damaged")), Some(ErrorKind::Damaged));
     db.remove("damaged").unwrap();
     db.compact().unwrap();
     assert_eq!(value_files(&disk), ["2"]);
