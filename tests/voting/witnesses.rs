@@ -160,3 +160,18 @@ fn events_outlast_the_history_until_every_member_has_committed_them() {
     };
     assert!(log_bytes_after(4000) < log_bytes_after(200));
 }
+
+#[test]
+fn the_log_stays_bounded_when_the_only_witness_is_away_for_longer_than_the_history() {
+    let mut cluster = cluster(&[100, 10], 0);
+    cluster.set_tolerance(N1, 1);
+    cluster.restart(N1);
+    let ledger = at(&mut cluster, N1);
+    put(&mut cluster, &ledger, "k", "v");
+    assert_converge(&mut cluster, &[N1, N2]);
+    cluster.crash(N2);
+    (0..4200).for_each(|_| put(&mut cluster, &ledger, "k", "v"));
+    assert!(overfill(&mut cluster, 10) < 5 * CAP_BYTES);
+    cluster.restart(N2);
+    assert_converge(&mut cluster, &[N1, N2]);
+}

@@ -304,7 +304,7 @@ impl Server {
             }
             let claim = |id: &NodeId| self.peers.settled(*id, author);
             // Their claims may be of another chain, if its author has signed two.
-            let common = self.settled_by(common_round, author, own);
+            let common = self.settled_by(common_round, author, own).unwrap_or(0);
             let mut through = others.iter().map(claim).fold(common, u64::min);
             if is_over_cap {
                 let attested = self.attestable(step, &others, author, own);
@@ -343,17 +343,14 @@ impl Server {
         member != self.me && age(step, heard_at.unwrap_or_default()) > ABSENCE
     }
 
-    /// How much of the `own` settled part of a chain was settled here by `round` already.
-    fn settled_by(&self, round: u64, author: NodeId, own: u64) -> u64 {
+    /// How much of the `own` settled part of a chain was settled here by `round` already. That is not
+    /// known of a round that has left the history.
+    fn settled_by(&self, round: u64, author: NodeId, own: u64) -> Option<u64> {
         if round >= self.ledger.round() {
-            return own;
+            return Some(own);
         }
-        // Of a round that has left the history, nothing is known.
-        let then = self.ledger.settled_at(round);
-        own.min(
-            then.and_then(|(_, settled)| settled.get(&author).copied())
-                .unwrap_or(0),
-        )
+        let (_, settled) = self.ledger.settled_at(round)?;
+        Some(own.min(settled.get(&author).copied().unwrap_or(0)))
     }
 
     /// How much of the `own` settled part of a chain each of `others` has, or could skip on the
@@ -361,7 +358,12 @@ impl Server {
     fn attestable(&self, step: &Step, others: &[NodeId], author: NodeId, own: u64) -> u64 {
         // A member that catches up will get no further than the other witnesses, and ask about then.
         let round = self.shared_round(step, |id| self.peers.confirmed_round(id));
-        let own = self.settled_by(round, author, own);
+        let own = match self.settled_by(round, author, own) {
+            Some(settled) => settled,
+            // The witnesses may never return, and their claims below still limit what goes.
+            None if self.timers.overfull_since.is_some() => own,
+            None => 0,
+        };
         let claim = |id| match id == self.me {
             true => own,
             false => self.peers.settled(id, author),
