@@ -2,6 +2,7 @@
 
 mod campaign;
 mod costs;
+mod crowds;
 mod every_quorum;
 mod faults;
 mod liar;
