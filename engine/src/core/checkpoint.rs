@@ -87,6 +87,7 @@ impl Engine {
                 log_synced: due.synced,
                 ..checkpointer.ledger.clone()
             },
+            unplaced: large_values(sealed)?,
             pointers: BTreeMap::new(),
             writer: layers.values.writer(value_file, self.compress),
         };
@@ -96,7 +97,7 @@ impl Engine {
             && !self.compress
             && effort != Effort::Full
         {
-            plan.keep_segment(value_file | KEPT, logged)?;
+            plan.keep_segment(value_file | KEPT, logged);
         }
         (plan.write_values(value_file, effort, &mut checkpointer.stuck))
             .inspect_err(|_| discard())?;
@@ -127,6 +128,8 @@ struct Plan<'a> {
     layers: &'a Layers,
     sealed: &'a Arc<Memtable>,
     ledger: Ledger,
+    /// The sealed rows with large values that have no place in a value file yet.
+    unplaced: Vec<(Bytes, Cell)>,
     /// The cells of the keys whose values are in the new value files.
     pointers: BTreeMap<Bytes, Option<Cell>>,
     writer: ValueWriter,
@@ -134,25 +137,20 @@ struct Plan<'a> {
 
 impl Plan<'_> {
     /// Points into the segment, unless that would leave a file that is soon worth copying.
-    fn keep_segment(&mut self, file: u64, logged: &Logged) -> Result<()> {
-        if logged.places.is_empty() {
-            return Ok(());
-        }
-        let placed = |(key, cell)| Some((logged.offset_of(&key)?, key, cell));
-        let values: Vec<(u64, Bytes, Cell)> = self
-            .large_values()?
-            .into_iter()
-            .filter_map(placed)
-            .collect();
-        let lengths = values.iter().map(|(_, _, cell)| cell.body().len() as u64);
+    fn keep_segment(&mut self, file: u64, logged: &Logged) {
+        let in_segment = (self.unplaced.iter()).filter(|(key, _)| logged.offset_of(key).is_some());
         let usage = Usage {
             size_bytes: logged.segment.size_bytes(),
-            live_bytes: lengths.sum(),
+            live_bytes: in_segment.map(|(_, cell)| cell.body().len() as u64).sum(),
         };
         if !usage.is_dense() || !self.layers.values.keep(file, &logged.segment) {
-            return Ok(());
+            return;
         }
-        for (offset, key, cell) in values {
+        for (key, cell) in std::mem::take(&mut self.unplaced) {
+            let Some(offset) = logged.offset_of(&key) else {
+                self.unplaced.push((key, cell));
+                continue;
+            };
             let pointer = Pointer {
                 file,
                 offset,
@@ -162,21 +160,6 @@ impl Plan<'_> {
             (self.pointers).insert(key, Some(Cell::pointing(pointer, cell.expiry_ms())));
         }
         self.ledger.value_files.insert(file, usage);
-        Ok(())
-    }
-
-    /// The sealed rows with large values that have no place in a value file yet.
-    fn large_values(&self) -> Result<Vec<(Bytes, Cell)>> {
-        let mut large = Vec::new();
-        for row in rows_of(self.sealed) {
-            if let (key, Some(cell)) = row?
-                && cell.body().len() >= LARGE_BYTES
-                && !self.pointers.contains_key(&key)
-            {
-                large.push((key, cell));
-            }
-        }
-        Ok(large)
     }
 
     fn write_values(&mut self, id: u64, effort: Effort, stuck: &mut BTreeSet<u64>) -> Result<()> {
@@ -184,7 +167,7 @@ impl Plan<'_> {
             let release = |pointer| self.ledger.release(pointer);
             replaced_pointers(self.sealed, &*self.layers.store, release)?;
         }
-        for (key, cell) in self.large_values()? {
+        for (key, cell) in std::mem::take(&mut self.unplaced) {
             let pointer = self.writer.write(&key, cell.body())?;
             (self.pointers).insert(key, Some(Cell::pointing(pointer, cell.expiry_ms())));
         }
@@ -238,6 +221,18 @@ impl Plan<'_> {
         ));
         rows
     }
+}
+
+fn large_values(memtable: &Arc<Memtable>) -> Result<Vec<(Bytes, Cell)>> {
+    let mut large = Vec::new();
+    for row in rows_of(memtable) {
+        if let (key, Some(cell)) = row?
+            && cell.body().len() >= LARGE_BYTES
+        {
+            large.push((key, cell));
+        }
+    }
+    Ok(large)
 }
 
 pub(super) fn rows_of(memtable: &Arc<Memtable>) -> Merge {

@@ -35,10 +35,6 @@ pub(super) fn encode(writes: &[Write], buffer: &mut Vec<u8>) -> Vec<(Bytes, usiz
 }
 
 impl Places {
-    pub fn is_empty(&self) -> bool {
-        self.0.is_empty()
-    }
-
     pub fn note(&mut self, position: u64, large: Vec<(Bytes, usize)>) {
         for (key, offset) in large {
             self.0.insert(key, (position, offset));
