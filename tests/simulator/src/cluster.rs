@@ -337,6 +337,7 @@ impl Cluster {
 
 impl Drop for Cluster {
     fn drop(&mut self) {
+        self.write_trace();
         self.tasks = Tasks::default();
         self.traffic = Traffic::default();
         self.machines.clear();

@@ -14,6 +14,7 @@ mod nemesis;
 mod seeds;
 mod tasks;
 mod timeline;
+mod trace;
 mod traffic;
 
 pub use builder::Builder;

@@ -10,6 +10,7 @@ use quorate_replication::protocol::{Answer, Caller, Envelope, Output, Responder,
 use rand::RngExt;
 
 use crate::timeline::{Event, Process};
+use crate::trace::Trace;
 use crate::{Cluster, Conditions, Content, Host, Message, Verdict};
 
 /// How long a message takes within one host. It is not zero, so that time passes in any loop.
@@ -22,6 +23,7 @@ pub(crate) struct Traffic {
     /// The directions in which nothing gets through.
     pub cuts: BTreeSet<(Host, Host)>,
     pub isolated: BTreeSet<Host>,
+    pub trace: Option<Trace>,
     interceptor: Option<Interceptor>,
     held: Vec<Packet>,
     requests: u64,
@@ -34,6 +36,7 @@ impl Default for Traffic {
             conditions: Conditions::PERFECT,
             cuts: BTreeSet::new(),
             isolated: BTreeSet::new(),
+            trace: Trace::if_wanted(),
             interceptor: None,
             held: Vec::new(),
             requests: 0,
@@ -216,6 +219,9 @@ impl Cluster {
     }
 
     fn judge(&mut self, mut packet: Packet) -> (Verdict, Packet) {
+        if let Some(trace) = &mut self.traffic.trace {
+            trace.record(self.timeline.elapsed(), &packet.message);
+        }
         let interceptor = self.traffic.interceptor.as_mut();
         let verdict = interceptor.map_or(Verdict::Deliver, |judge| judge(&mut packet.message));
         (verdict, packet)
