@@ -6,7 +6,7 @@ use std::ops::Bound;
 
 use clap::Args;
 use quorate::Swap;
-use quorate_replication::protocol::Storage;
+use quorate_protocol::runtime::Storage;
 
 use crate::failure::{Failure, Outcome, Status};
 use crate::options::Options;

@@ -37,7 +37,7 @@ impl Limits {
         value_bytes: limits::MAX_VALUE_BYTES,
     };
     pub const REPLICATED: Self = Self {
-        value_bytes: quorate_replication::protocol::MAX_VALUE_BYTES,
+        value_bytes: quorate_protocol::runtime::MAX_VALUE_BYTES,
         ..Self::LOCAL
     };
 

@@ -7,8 +7,8 @@ use std::ops::Range;
 
 use bytes::Bytes;
 use postcard::ser_flavors::Flavor;
-use quorate_replication::codec::{decode, encode};
-use quorate_replication::protocol::{MAX_KEY_BYTES, Random};
+use quorate_protocol::codec::{decode, encode};
+use quorate_protocol::runtime::{MAX_KEY_BYTES, Random};
 use rand::RngExt;
 use rand::seq::IndexedRandom;
 use serde::Serialize;

@@ -11,7 +11,7 @@ pub mod workload;
 use std::fs;
 use std::path::Path;
 
-use quorate_replication::ids::Digest;
+use quorate_protocol::ids::Digest;
 
 /// Adds inputs to the corpus of `target`. libFuzzer reads it after the target's `init`.
 pub fn sow(target: &str, seeds: impl IntoIterator<Item = impl AsRef<[u8]>>) {

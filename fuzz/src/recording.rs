@@ -6,11 +6,11 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use bytes::Bytes;
-use quorate_replication::catalog::Catalog;
-use quorate_replication::identity::Credential;
-use quorate_replication::ids::{Epoch, NodeId, Time};
-use quorate_replication::node::Servers;
-use quorate_replication::protocol::{Call, Clock, Refusal, Report, Server, Service, Step, Ticket};
+use quorate_protocol::catalog::Catalog;
+use quorate_protocol::identity::Credential;
+use quorate_protocol::ids::{Epoch, NodeId, Time};
+use quorate_protocol::node::Servers;
+use quorate_protocol::runtime::{Call, Clock, Refusal, Report, Server, Service, Step, Ticket};
 use quorate_simulator::{Cluster, Disk};
 use serde::{Deserialize, Serialize};
 

@@ -6,12 +6,12 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use quorate_replication::admin::propose;
-use quorate_replication::catalog::Change;
-use quorate_replication::identity::Credential;
-use quorate_replication::ids::{KeyspaceId, NodeId, Weight};
-use quorate_replication::protocol::{Link, Span, Writes};
-use quorate_replication::secrecy::{Keyring, deal, rekey};
+use quorate_protocol::runtime::propose;
+use quorate_protocol::catalog::Change;
+use quorate_protocol::identity::Credential;
+use quorate_protocol::ids::{KeyspaceId, NodeId, Weight};
+use quorate_protocol::runtime::{Link, Span, Writes};
+use quorate_protocol::secrecy::{Keyring, deal, rekey};
 use quorate_replication::{Consistency, Layout, Policy, Rebuild, causal, counter, quorum, voting};
 use quorate_simulator::{Builder, Cluster};
 

@@ -8,11 +8,12 @@ use std::time::Duration;
 
 use quorate_engine::{Config, Error, ErrorKind, Result};
 
+use crate::Client;
 use crate::folder::NodeFolder;
 use crate::net::{Dialer, Driver, Home, Runtime, bind, block_on, listen, random_seed};
-use crate::node::{Core, Setup, chores, open_servers};
-use crate::protocol::{Link, Network};
-use crate::{Client, admin};
+use quorate_protocol::health;
+use quorate_protocol::node::{Core, Setup, background_tasks, open_servers};
+use quorate_protocol::runtime::{Link, Network};
 
 const CERTIFICATE_POLL: Duration = Duration::from_millis(500);
 
@@ -93,9 +94,9 @@ impl NodeConfig {
         link.spawn(Arc::clone(&driver).run(visits));
         link.spawn(listen(socket, Arc::clone(&dialer), Arc::clone(&driver)));
         link.spawn(take_renewals(folder, Arc::clone(&driver)));
-        chores(&link)
+        background_tasks(&link)
             .into_iter()
-            .for_each(|chore| link.spawn(chore));
+            .for_each(|task| link.spawn(task));
         let driver = Arc::downgrade(&driver);
         Ok(Node(Arc::new(Running {
             name,
@@ -187,7 +188,7 @@ impl Node {
                 .ok_or_else(stopped)
         };
         let (catalog, status) = block_on(self.0.runtime.run(ask))?;
-        Ok(admin::metrics(&catalog, &status))
+        Ok(health::metrics(&catalog, &status))
     }
 
     /// Stops the node for all its clones, and returns once its folder and port are free.

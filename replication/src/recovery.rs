@@ -10,14 +10,14 @@ use std::sync::Arc;
 use bytes::Bytes;
 use quorate_engine::{Config, Db, Error, Result};
 
-use crate::catalog::{Catalog, KeyspaceEntry};
 use crate::folder::{DiskShares, NodeFolder};
-use crate::ids::NodeId;
-use crate::node::stored_catalog;
-use crate::policy::Consistency;
-use crate::protocol::{ShareFiles, Storage};
-use crate::secrecy::{Cipher, cipher_from_files};
-use crate::{causal, counter, quorum, voting};
+use crate::net::random_seed;
+use quorate_protocol::catalog::{Catalog, KeyspaceEntry, Protocol};
+use quorate_protocol::ids::NodeId;
+use quorate_protocol::node::stored_catalog;
+use quorate_protocol::runtime::{ShareFiles, Storage};
+use quorate_protocol::secrecy::{Cipher, cipher_from_files};
+use quorate_protocol::{causal, counter, quorum, voting};
 
 /// What [`recover`] found.
 #[derive(Clone, Copy, Debug, Default)]
@@ -74,19 +74,17 @@ pub fn recover(
     };
     let mut sealed =
         |key: Bytes, epoch, sealed| found(key.clone(), cipher.open(&key, epoch, sealed));
-    let unbuilt = match entry.policy.consistency() {
-        Consistency::Quorum if entry.policy.counter() => {
+    let unbuilt = match entry.protocol() {
+        Protocol::Counter => {
             let root = &disks[0].folder.credential().root;
             counter::salvage((&entry, root, &cipher), &storages, &mut |key, total| {
                 found(key, total.map(|total| total.to_string().into()))
             })?;
             0
         }
-        Consistency::Quorum => quorum::salvage(&entry, &storages, &mut sealed)?,
-        Consistency::Voting => voting::salvage(&entry, &storages, &mut sealed)?,
-        Consistency::Monotonic | Consistency::Causal => {
-            causal::salvage(&entry, &storages, &mut sealed)?
-        }
+        Protocol::Quorum => quorum::salvage(&entry, &storages, &mut sealed)?,
+        Protocol::Voting => voting::salvage(&entry, &storages, &mut sealed)?,
+        Protocol::Causal => causal::salvage(&entry, &storages, &mut sealed)?,
     };
     recovered.lost += unbuilt;
     recovered.is_quorum = present + entry.policy.write() > entry.nodes.len();
@@ -139,7 +137,7 @@ fn unlock(disks: &[Disk], keyspace: &str) -> Result<(Arc<KeyspaceEntry>, Cipher)
         let entry = disk.catalog.keyspace_named(keyspace)?;
         Ok((
             entry.clone(),
-            cipher_from_files(&disk.catalog, entry, &shares)?,
+            cipher_from_files(&disk.catalog, entry, &shares, random_seed()?)?,
         ))
     });
     let newest = attempts

@@ -3,13 +3,13 @@
 use std::collections::BTreeSet;
 
 use quorate::ErrorKind::{Conflict, Invalid, NotPermitted, TooLarge};
-use quorate_replication::catalog::{
+use quorate_protocol::catalog::{
     Catalog, Change, Eviction, Outcome, Proposal, Standing, Style, check_address,
 };
-use quorate_replication::codec::{decode, encode};
-use quorate_replication::identity::{Authority, Terms, simulation};
-use quorate_replication::ids::{NodeId, Weight};
-use quorate_replication::policy::{Layout, Policy};
+use quorate_protocol::codec::{decode, encode};
+use quorate_protocol::identity::{Authority, Terms, simulation};
+use quorate_protocol::ids::{NodeId, Weight};
+use quorate_protocol::policy::{Layout, Policy};
 use quorate_simulator::seeds;
 use rand::RngExt;
 use rand::seq::IndexedRandom;

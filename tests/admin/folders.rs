@@ -6,10 +6,10 @@ use std::path::{Path, PathBuf};
 
 use quorate::ErrorKind::{Damaged, Invalid, Unsupported};
 use quorate::{Error, ErrorKind, Result};
-use quorate_replication::catalog::Change;
+use quorate_protocol::catalog::Change;
+use quorate_protocol::policy::Policy;
+use quorate_protocol::runtime::ShareFiles;
 use quorate_replication::folder::{ClientFile, NodeFolder, read_authority};
-use quorate_replication::policy::Policy;
-use quorate_replication::protocol::ShareFiles;
 use quorate_replication::{ClusterConfig, Issuer};
 use tempfile::TempDir;
 

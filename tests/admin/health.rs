@@ -4,14 +4,14 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use quorate::ErrorKind::Unavailable;
-use quorate_replication::admin::{
+use quorate_protocol::catalog::Change;
+use quorate_protocol::health::{
     Health, Status, Survey, check_can_still_vote, check_keyspaces_go_on, metrics,
 };
-use quorate_replication::catalog::Change;
-use quorate_replication::ids::NodeId;
-use quorate_replication::node::NodeStatus;
-use quorate_replication::policy::Policy;
-use quorate_replication::protocol::{Refusal, Report, Severity};
+use quorate_protocol::ids::NodeId;
+use quorate_protocol::node::NodeStatus;
+use quorate_protocol::policy::Policy;
+use quorate_protocol::runtime::{Refusal, Report, Severity};
 
 use crate::world::{NOW, World, assert_fails, in_days};
 

@@ -1,8 +1,8 @@
 //! What a chain of certificates proves, and what it must not.
 
 use quorate::ErrorKind::NotPermitted;
-use quorate_replication::catalog::Style;
-use quorate_replication::identity::{Authority, Chain, Credential, Right, SecretKey, Terms};
+use quorate_protocol::catalog::Style;
+use quorate_protocol::identity::{Authority, Chain, Credential, Right, SecretKey, Terms};
 
 use crate::world::{NOW, World, assert_fails, in_days, rights};
 
@@ -124,7 +124,7 @@ fn no_changed_byte_changes_what_a_certificate_proves() {
 #[test]
 fn expiry_is_named_and_a_slow_clock_is_forgiven() {
     let admin = World::new(1).admin.principal;
-    admin.check_time(quorate_replication::ids::Time(0)).unwrap();
+    admin.check_time(quorate_protocol::ids::Time(0)).unwrap();
     admin.check_time(in_days(1000)).unwrap();
     assert_fails(
         admin.check_time(in_days(1001)),

@@ -1,9 +1,9 @@
 //! Which later catalogs a client believes.
 
-use quorate_replication::catalog::{Attestation, Catalog, Change, Eviction, Proof, Style};
-use quorate_replication::identity::Authority;
-use quorate_replication::ids::{NodeId, Weight};
-use quorate_replication::policy::Policy;
+use quorate_protocol::catalog::{Attestation, Catalog, Change, Eviction, Proof, Style};
+use quorate_protocol::identity::Authority;
+use quorate_protocol::ids::{NodeId, Weight};
+use quorate_protocol::policy::Policy;
 
 use crate::world::World;
 
@@ -80,7 +80,7 @@ fn a_lone_survivor_is_believed_only_with_the_roots_order() {
 
     let impostor = Authority::from_credential(world.node(NodeId(1)));
     let mut forged = trusted.clone();
-    forged.cluster = quorate_replication::ids::Digest::of(&impostor.key().public().0);
+    forged.cluster = quorate_protocol::ids::Digest::of(&impostor.key().public().0);
     world.catalog = forged
         .evict_by_order(&Eviction::new(&impostor, &lost))
         .unwrap();
@@ -115,11 +115,11 @@ fn the_first_catalog_leads_to_the_last_after_every_member_is_replaced() {
         !convinces(&world, &first, 4..=6),
         "the newest catalog alone proves nothing"
     );
-    let size = |proof: &Proof| quorate_replication::codec::encode(proof).len();
-    let newest = proof.since(quorate_replication::ids::Epoch(world.catalog.epoch.0 - 20));
+    let size = |proof: &Proof| quorate_protocol::codec::encode(proof).len();
+    let newest = proof.since(quorate_protocol::ids::Epoch(world.catalog.epoch.0 - 20));
     assert!(
         size(&newest)
-            < 2 * size(&proof.since(quorate_replication::ids::Epoch(world.catalog.epoch.0 - 1)))
+            < 2 * size(&proof.since(quorate_protocol::ids::Epoch(world.catalog.epoch.0 - 1)))
     );
 }
 

@@ -4,11 +4,11 @@ use std::collections::BTreeMap;
 use std::fmt::Debug;
 
 use quorate::{ErrorKind, Result};
-use quorate_replication::catalog::{Catalog, Change, Member, Style};
-use quorate_replication::identity::{Authority, Credential, DAY, PublicKey, Rights, Terms};
-use quorate_replication::ids::{KeyspaceId, NodeId, Time};
-use quorate_replication::policy::Policy;
-use quorate_replication::protocol::Random;
+use quorate_protocol::catalog::{Catalog, Change, Member, Style};
+use quorate_protocol::identity::{Authority, Credential, DAY, PublicKey, Rights, Terms};
+use quorate_protocol::ids::{KeyspaceId, NodeId, Time};
+use quorate_protocol::policy::Policy;
+use quorate_protocol::runtime::Random;
 use rand::SeedableRng;
 
 /// 2030-01-01.

@@ -6,13 +6,14 @@ use std::rc::Rc;
 
 use bytes::Bytes;
 use quorate::{ErrorKind, Policy, Rekeyed};
-use quorate_replication::admin::propose;
-use quorate_replication::catalog::{self, Change, KeyChange};
-use quorate_replication::causal::{Body, Context, Draft, Handle, Write, salvage};
-use quorate_replication::codec::decode;
-use quorate_replication::ids::{KeyEpoch, NodeId, Time};
-use quorate_replication::protocol::{Span, Storage};
-use quorate_replication::secrecy::{Keyring, rekey};
+use quorate_protocol::catalog::{Change, KeyChange};
+use quorate_protocol::causal::{Body, Context, Draft, Handle, Write, salvage};
+use quorate_protocol::codec::decode;
+use quorate_protocol::ids::{KeyEpoch, NodeId, Time};
+use quorate_protocol::runtime::propose;
+use quorate_protocol::runtime::{CatalogRequest, Propose};
+use quorate_protocol::runtime::{Span, Storage};
+use quorate_protocol::secrecy::{Keyring, rekey};
 use quorate_simulator::{Content, Host, Task, Verdict};
 
 use crate::liar::{Lie, corrupt};
@@ -132,7 +133,7 @@ fn a_write_under_the_old_key_cannot_slip_in_before_that_key_is_forgotten() {
     let flag = Rc::clone(&is_forgetting);
     world.cluster.intercept(move |message| {
         if let (Content::Request(request), true) = (&message.content, message.from == admin)
-            && let Ok(catalog::Request::Propose(proposal)) = decode(&request.body)
+            && let Ok(CatalogRequest::Propose(Propose(proposal))) = decode(&request.body)
             && let Change::Keys { change, .. } = proposal.change
             && let KeyChange::Forget { .. } = change
         {

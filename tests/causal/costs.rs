@@ -6,8 +6,8 @@ use std::rc::Rc;
 use std::time::{Duration, Instant};
 
 use quorate::Policy;
-use quorate_replication::causal::Body;
-use quorate_replication::protocol::Service;
+use quorate_protocol::causal::Body;
+use quorate_protocol::runtime::Service;
 use quorate_simulator::{Host, Verdict};
 
 use crate::support::*;

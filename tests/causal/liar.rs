@@ -4,12 +4,12 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use quorate_replication::catalog::KeyspaceEntry;
-use quorate_replication::causal::*;
-use quorate_replication::codec::{decode, encode};
-use quorate_replication::identity::Root;
-use quorate_replication::ids::{Digest, Epoch, NodeId, Time};
-use quorate_replication::protocol::{Random, Span};
+use quorate_protocol::catalog::KeyspaceEntry;
+use quorate_protocol::causal::*;
+use quorate_protocol::codec::{decode, encode};
+use quorate_protocol::identity::Root;
+use quorate_protocol::ids::{Digest, Epoch, NodeId, Time};
+use quorate_protocol::runtime::{Random, Span};
 use quorate_simulator::{Content, Host, Message, Verdict};
 use rand::seq::IndexedRandom;
 use rand::{RngExt, SeedableRng};

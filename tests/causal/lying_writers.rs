@@ -3,9 +3,9 @@
 use std::collections::BTreeMap;
 
 use quorate::Policy;
-use quorate_replication::causal::*;
-use quorate_replication::ids::{Epoch, NodeId, Time};
-use quorate_replication::protocol::{Refusal, Span};
+use quorate_protocol::causal::*;
+use quorate_protocol::ids::{Epoch, NodeId, Time};
+use quorate_protocol::runtime::{Refusal, Span};
 
 use crate::liar::{Lie, corrupt};
 use crate::support::*;
@@ -114,7 +114,7 @@ fn each_writer_has_a_bound_of_its_own_on_what_is_held() {
     let mut world = World::new(1, 4, wary());
     let [ann, mallory] = ["ann", "mallory"].map(|name| world.user(name));
     let now = world.cluster.now();
-    let offers: Vec<_> = (0..2 * MOST_HELD_PER_CALLER)
+    let offers: Vec<_> = (0..2 * MAX_HELD_PER_CALLER)
         .map(|number| {
             let writes = vec![write("key", &number.to_string())];
             let batch = world.sign(&mallory, now, depending_on("never", Time(1)), writes);
@@ -125,7 +125,7 @@ fn each_writer_has_a_bound_of_its_own_on_what_is_held() {
         .collect();
     let answers = world.cluster.join(offers);
     let turned_away = answers.iter().filter(|it| **it == Err(Refusal::Overloaded));
-    assert_eq!(turned_away.count(), MOST_HELD_PER_CALLER);
+    assert_eq!(turned_away.count(), MAX_HELD_PER_CALLER);
     let early = world.sign(
         &ann,
         now + 2 * SECOND,
@@ -133,7 +133,7 @@ fn each_writer_has_a_bound_of_its_own_on_what_is_held() {
         vec![write("a", "1")],
     );
     assert!(world.offer(&ann, N1, &early).is_err());
-    let held = MOST_HELD_PER_CALLER as u64 + 1;
+    let held = MAX_HELD_PER_CALLER as u64 + 1;
     assert_eq!(world.gauge(N1, "batches_held_back"), Some(held));
     world.cluster.run_for(12 * SECOND);
     assert_eq!(world.gauge(N1, "batches_held_back"), Some(0));

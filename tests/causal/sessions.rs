@@ -5,10 +5,10 @@ use std::ops::Bound;
 
 use bytes::Bytes;
 use quorate::{ErrorKind, Policy, Rebuild};
-use quorate_replication::causal::{Batch, Body, Context, Listing, Snapshot};
-use quorate_replication::codec::{decode, encode};
-use quorate_replication::ids::{Digest, Time};
-use quorate_replication::protocol::Span;
+use quorate_protocol::causal::{Batch, Body, Context, Listing, Snapshot};
+use quorate_protocol::codec::{decode, encode};
+use quorate_protocol::ids::{Digest, Time};
+use quorate_protocol::runtime::Span;
 use quorate_simulator::{Content, Verdict};
 use rand::RngExt;
 

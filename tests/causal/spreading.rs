@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use quorate::Policy;
-use quorate_replication::protocol::Span;
+use quorate_protocol::runtime::Span;
 
 use crate::liar::{Lie, corrupt};
 use crate::support::*;

@@ -5,15 +5,13 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use quorate::{Policy, Result};
-use quorate_replication::causal::{
-    Body, Context, Draft, Handle, Listing, Request, Verified, Write,
-};
-use quorate_replication::codec::decode;
-use quorate_replication::identity::Credential;
-use quorate_replication::ids::{KeyspaceId, NodeId, Time};
-use quorate_replication::node::Servers;
-use quorate_replication::protocol::{Link, Refusal, Service, Span, Step};
-use quorate_replication::secrecy::{Keyring, deal};
+use quorate_protocol::causal::{Body, Context, Draft, Handle, Listing, Request, Verified, Write};
+use quorate_protocol::codec::decode;
+use quorate_protocol::identity::Credential;
+use quorate_protocol::ids::{KeyspaceId, NodeId, Time};
+use quorate_protocol::node::Servers;
+use quorate_protocol::runtime::{Link, Refusal, Service, Span, Step};
+use quorate_protocol::secrecy::{Keyring, deal};
 use quorate_simulator::{Builder, Client, Cluster, Content, Message};
 use serde::de::DeserializeOwned;
 

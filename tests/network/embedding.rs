@@ -1,8 +1,8 @@
 //! Nodes and clients inside a program: threads, runtimes, starting and stopping.
 
 use quorate::{Client, Db, Error, ErrorKind, Node, NodeConfig, SharedKeyspace};
-use quorate_replication::codec::encode;
-use quorate_replication::protocol::{Service, Table};
+use quorate_protocol::codec::encode;
+use quorate_protocol::runtime::{Service, Table};
 
 use crate::support::Cluster;
 

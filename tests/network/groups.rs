@@ -3,8 +3,8 @@
 use std::time::Duration;
 
 use bytes::Bytes;
-use quorate_replication::ids::NodeId;
-use quorate_replication::protocol::{Call, Link, Refusal, Server, Service, Step, Table};
+use quorate_protocol::ids::NodeId;
+use quorate_protocol::runtime::{Call, Link, Refusal, Server, Service, Step, Table};
 use quorate_simulator::{Cluster, Content, Nemesis, Verdict, first_failing_seed, seeds};
 
 const NODE: NodeId = NodeId(1);
@@ -26,7 +26,7 @@ impl Server for Dispenser {
                 .lazily(|storage| storage.save(TABLE, b"", &self.last)),
             false => step.storage.save(TABLE, b"", &self.last),
         }
-        step.reply(call.ticket, &self.last);
+        step.untyped_reply(call.ticket, &self.last);
         Ok(())
     }
 }

@@ -5,13 +5,13 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use quorate::{Client, ErrorKind};
-use quorate_replication::catalog::Request;
-use quorate_replication::codec::encode;
+use quorate_protocol::codec::encode;
+use quorate_protocol::ids::Epoch;
+use quorate_protocol::node::{GetStatus, NodeRequest};
+use quorate_protocol::runtime::{CatalogRequest, Since};
+use quorate_protocol::runtime::{Envelope, Refusal, Service};
 use quorate_replication::folder::ClientFile;
-use quorate_replication::ids::Epoch;
 use quorate_replication::net::{Frame, FrameReader, Tls};
-use quorate_replication::node::NodeRequest;
-use quorate_replication::protocol::{Envelope, Refusal, Service};
 use rand::{RngExt, SeedableRng};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::net::TcpStream;
@@ -94,7 +94,11 @@ async fn there_is_no_plaintext_mode() {
         .await
         .unwrap();
     socket
-        .write_all(&request(1, Service::Node, encode(&NodeRequest::Status)))
+        .write_all(&request(
+            1,
+            Service::Node,
+            encode(&NodeRequest::GetStatus(GetStatus)),
+        ))
         .await
         .unwrap();
     const TLS_ALERT_BYTES: usize = 7;
@@ -146,7 +150,11 @@ async fn garbled_requests_do_not_upset_the_node() {
         }
     }
     stream
-        .write_all(&request(2, Node, encode(&NodeRequest::Status)))
+        .write_all(&request(
+            2,
+            Node,
+            encode(&NodeRequest::GetStatus(GetStatus)),
+        ))
         .await
         .unwrap();
     stream.flush().await.unwrap();
@@ -208,7 +216,12 @@ async fn a_caller_that_never_reads_its_answers_is_cut_off() {
     let cluster = Cluster::start(1);
     let tls = Tls::new(&cluster.admin()).unwrap();
     let mut stream = dial(&cluster, &tls).await.unwrap();
-    let requests = request(1, Service::Catalog, encode(&Request::Since(Epoch(0)))).repeat(1000);
+    let requests = request(
+        1,
+        Service::Catalog,
+        encode(&CatalogRequest::Since(Since(Epoch(0)))),
+    )
+    .repeat(1000);
     let flood = async {
         while stream.write_all(&requests).await.is_ok() && stream.flush().await.is_ok() {
             tokio::time::sleep(Duration::from_millis(200)).await;

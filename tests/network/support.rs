@@ -5,8 +5,8 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use quorate::{Client, ClusterConfig, Node, SharedKeyspace};
+use quorate_protocol::identity::Credential;
 use quorate_replication::folder::ClientFile;
-use quorate_replication::identity::Credential;
 use tempfile::TempDir;
 
 pub struct Cluster {

@@ -2,9 +2,9 @@
 
 use std::sync::LazyLock;
 
-use quorate_replication::ids::NodeId;
-use quorate_replication::policy::{CheckedPolicy, Policy};
-use quorate_replication::protocol::Random;
+use quorate_protocol::ids::NodeId;
+use quorate_protocol::policy::{CheckedPolicy, Policy};
+use quorate_protocol::runtime::Random;
 use quorate_simulator::check::Violation;
 use quorate_simulator::{Nemesis, first_failing_seed, seeds};
 use rand::seq::{IndexedRandom, SliceRandom};

@@ -3,9 +3,9 @@
 use std::cell::RefCell;
 use std::rc::Rc;
 
-use quorate_replication::ids::NodeId;
-use quorate_replication::policy::{Layout, Policy, Spread};
-use quorate_replication::quorum::message::Ask;
+use quorate_protocol::ids::NodeId;
+use quorate_protocol::policy::{Layout, Policy, Spread};
+use quorate_protocol::quorum::message::Ask;
 use quorate_simulator::{Host, Message, Verdict};
 
 use crate::world::{SECOND, World, ask_of, bytes, each_layout, noise, policy};

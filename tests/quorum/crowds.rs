@@ -1,6 +1,6 @@
 //! Many callers on one client, whose batches wait for each other.
 
-use quorate_replication::policy::Policy;
+use quorate_protocol::policy::Policy;
 use quorate_simulator::{Nemesis, seeds};
 
 use crate::world::{SECOND, World, bytes};

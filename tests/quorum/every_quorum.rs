@@ -2,8 +2,8 @@
 
 use std::collections::BTreeMap;
 
-use quorate_replication::ids::NodeId;
-use quorate_replication::policy::{CheckedPolicy, Layout, Spread};
+use quorate_protocol::ids::NodeId;
+use quorate_protocol::policy::{CheckedPolicy, Layout, Spread};
 use quorate_simulator::{Host, Verdict};
 
 use crate::liar::pretend;

@@ -4,10 +4,10 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use quorate_engine::ErrorKind;
-use quorate_replication::ids::NodeId;
-use quorate_replication::protocol::Swap;
-use quorate_replication::quorum::message::Ask;
-use quorate_replication::quorum::node::tables::{BLOBS, DUE, FATES, INTENTS, ROWS, SHORT};
+use quorate_protocol::ids::NodeId;
+use quorate_protocol::quorum::message::Ask;
+use quorate_protocol::quorum::server::tables::{BLOBS, DUE, FATES, INTENTS, ROWS, SHORT};
+use quorate_protocol::runtime::Swap;
 use quorate_simulator::{Conditions, Host, Verdict};
 
 use crate::world::{SECOND, World, ask_of, bytes, each_layout, ids, noise};

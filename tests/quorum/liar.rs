@@ -1,16 +1,16 @@
 //! Nodes that alter, swap, replay and omit, by rewriting the messages that they send and get.
 
 use bytes::Bytes;
-use quorate_replication::codec::{decode, encode};
-use quorate_replication::ids::{Digest, Epoch, NodeId};
-use quorate_replication::protocol::Random;
-use quorate_replication::quorum::marks::Marks;
-use quorate_replication::quorum::message::{
+use quorate_protocol::codec::{decode, encode};
+use quorate_protocol::ids::{Digest, Epoch, NodeId};
+use quorate_protocol::quorum::marks::Marks;
+use quorate_protocol::quorum::message::{
     self, Ask, Journal, Receipt, Request, Standing, Status, Target, Undecided, View,
 };
-use quorate_replication::quorum::outcome::{Commit, Decision, Outcome, Proposal, Row};
-use quorate_replication::quorum::part::{Part, Shape};
-use quorate_replication::quorum::version::{Ballot, Kind, Version};
+use quorate_protocol::quorum::outcome::{Commit, Decision, Outcome, Proposal, Row};
+use quorate_protocol::quorum::part::{Part, Shape};
+use quorate_protocol::quorum::version::{Ballot, Kind, Version};
+use quorate_protocol::runtime::Random;
 use quorate_simulator::{Content, Host, Message, Verdict};
 use rand::seq::IndexedRandom;
 use rand::{RngExt, SeedableRng};

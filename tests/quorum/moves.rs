@@ -1,12 +1,12 @@
 //! Changing a keyspace's nodes, with the real catalog, beside live traffic and under faults.
 
 use quorate_engine::{ErrorKind, Result};
-use quorate_replication::admin::propose;
-use quorate_replication::catalog::Change;
-use quorate_replication::ids::NodeId;
-use quorate_replication::policy::{Layout, Policy, Spread};
-use quorate_replication::protocol::Random;
-use quorate_replication::quorum::node::tables::{BLOBS, FATES, ROWS};
+use quorate_protocol::catalog::Change;
+use quorate_protocol::ids::NodeId;
+use quorate_protocol::policy::{Layout, Policy, Spread};
+use quorate_protocol::quorum::server::tables::{BLOBS, FATES, ROWS};
+use quorate_protocol::runtime::Random;
+use quorate_protocol::runtime::propose;
 use quorate_simulator::{Nemesis, seeds};
 use rand::seq::{IndexedRandom, SliceRandom};
 use rand::{RngExt, SeedableRng};

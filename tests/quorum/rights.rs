@@ -3,15 +3,15 @@
 use std::sync::Arc;
 
 use quorate_engine::ErrorKind;
-use quorate_replication::ids::{Epoch, NodeId};
-use quorate_replication::policy::Policy;
-use quorate_replication::protocol::{Link, Refusal, Service, Writes};
-use quorate_replication::quorum::Handle;
-use quorate_replication::quorum::intent::{Change, Guards, Intent};
-use quorate_replication::quorum::message::{Ask, Fault, Request, Target, Upkeep, Want};
-use quorate_replication::quorum::node::tables::INTENTS;
-use quorate_replication::quorum::outcome::{Decision, Outcome};
-use quorate_replication::quorum::version::{Ballot, Version};
+use quorate_protocol::ids::{Epoch, NodeId};
+use quorate_protocol::policy::Policy;
+use quorate_protocol::quorum::Handle;
+use quorate_protocol::quorum::intent::{Change, Guards, Intent};
+use quorate_protocol::quorum::message::{Ask, Fault, Request, Target, Upkeep, Want};
+use quorate_protocol::quorum::outcome::{Decision, Outcome};
+use quorate_protocol::quorum::server::tables::INTENTS;
+use quorate_protocol::quorum::version::{Ballot, Version};
+use quorate_protocol::runtime::{Link, Refusal, Service, Writes};
 use quorate_simulator::Verdict;
 
 use crate::world::{SECOND, World, ask_of, bytes};

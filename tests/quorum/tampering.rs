@@ -2,15 +2,15 @@
 
 use bytes::Bytes;
 use quorate_engine::ErrorKind;
-use quorate_replication::admin::propose;
-use quorate_replication::catalog::Change;
-use quorate_replication::ids::{Digest, NodeId};
-use quorate_replication::policy::{CheckedPolicy, Layout, Policy, Spread};
-use quorate_replication::protocol::Table;
-use quorate_replication::quorum::message::Ask;
-use quorate_replication::quorum::node::tables::{BLOBS, Body, ROWS, place};
-use quorate_replication::quorum::part::Shape;
-use quorate_replication::quorum::salvage;
+use quorate_protocol::catalog::Change;
+use quorate_protocol::ids::{Digest, NodeId};
+use quorate_protocol::policy::{CheckedPolicy, Layout, Policy, Spread};
+use quorate_protocol::quorum::message::Ask;
+use quorate_protocol::quorum::part::Shape;
+use quorate_protocol::quorum::salvage;
+use quorate_protocol::quorum::server::tables::{BLOBS, Body, ROWS, place};
+use quorate_protocol::runtime::Table;
+use quorate_protocol::runtime::propose;
 use quorate_simulator::{Host, Verdict};
 
 use crate::liar::pretend;
@@ -163,7 +163,7 @@ fn a_piece_altered_with_its_checksums_is_passed_over_named_and_mended() {
             &mut world,
             ROWS,
             b"k",
-            quorate_replication::codec::encode(&own),
+            quorate_protocol::codec::encode(&own),
         );
         assert_eq!(world.get("k"), Some(value));
         world.run_for(3 * SECOND);
@@ -319,12 +319,7 @@ fn values_can_be_salvaged_from_as_many_disks_as_the_layout_needs() {
         .into_iter()
         .map(|node| (node, world.database(node)));
     let storages: Vec<_> = databases
-        .map(|(node, db)| {
-            (
-                node,
-                quorate_replication::protocol::Storage::new((*db).clone()),
-            )
-        })
+        .map(|(node, db)| (node, quorate_protocol::runtime::Storage::new((*db).clone())))
         .collect();
     let disks: Vec<_> = storages
         .iter()

@@ -5,9 +5,9 @@ use std::ops::Bound;
 use std::rc::Rc;
 
 use quorate_engine::ErrorKind;
-use quorate_replication::ids::NodeId;
-use quorate_replication::policy::{Layout, Policy, Spread};
-use quorate_replication::protocol::{Span, Swap, Writes};
+use quorate_protocol::ids::NodeId;
+use quorate_protocol::policy::{Layout, Policy, Spread};
+use quorate_protocol::runtime::{Span, Swap, Writes};
 use quorate_simulator::Verdict;
 
 use crate::world::{SECOND, World, bytes, each_layout, noise, policy};

@@ -7,8 +7,8 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use quorate_engine::{ErrorKind, Result};
-use quorate_replication::protocol::{Link, Span, Swap, Writes};
-use quorate_replication::quorum::{Handle, Transaction};
+use quorate_protocol::quorum::{Handle, Transaction};
+use quorate_protocol::runtime::{Link, Span, Swap, Writes};
 use quorate_simulator::check::{Registers, TransactionCall, Transactions, Violation};
 use quorate_simulator::{Client, Task};
 use rand::RngExt;

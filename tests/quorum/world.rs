@@ -7,14 +7,14 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use quorate_engine::Result;
-use quorate_replication::codec::decode;
-use quorate_replication::ids::{Epoch, KeyspaceId, NodeId};
-use quorate_replication::policy::{CheckedPolicy, Layout, Policy, Spread};
-use quorate_replication::protocol::{Random, Service, Span, Storage, Table};
-use quorate_replication::quorum::Handle;
-use quorate_replication::quorum::message::{Ask, Request};
-use quorate_replication::quorum::node::tables::{BLOBS, ROWS, Representative, walk};
-use quorate_replication::secrecy::Keyring;
+use quorate_protocol::codec::decode;
+use quorate_protocol::ids::{Epoch, KeyspaceId, NodeId};
+use quorate_protocol::policy::{CheckedPolicy, Layout, Policy, Spread};
+use quorate_protocol::quorum::Handle;
+use quorate_protocol::quorum::message::{Ask, Request};
+use quorate_protocol::quorum::server::tables::{BLOBS, ROWS, Representative, walk};
+use quorate_protocol::runtime::{Random, Service, Span, Storage, Table};
+use quorate_protocol::secrecy::Keyring;
 use quorate_simulator::{Client, Cluster, Content, Host, Message, Verdict};
 use rand::{Rng, SeedableRng};
 

@@ -1,8 +1,8 @@
 //! Every layout rebuilds a value from exactly the sets of pieces that it promises to.
 
 use bytes::Bytes;
-use quorate_replication::coding::Code;
-use quorate_replication::policy::Layout;
+use quorate_protocol::coding::Code;
+use quorate_protocol::policy::Layout;
 use rand::rngs::SmallRng;
 use rand::{Rng, SeedableRng};
 

@@ -9,14 +9,14 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use quorate::ErrorKind;
-use quorate_replication::admin::propose;
-use quorate_replication::catalog::Change;
-use quorate_replication::codec::{decode, encode};
-use quorate_replication::counter::{Generation, Handle, Kind, Page, Probed, RECORDS, Request};
-use quorate_replication::ids::NodeId;
-use quorate_replication::policy::Policy;
-use quorate_replication::protocol::{Link, Random, Refusal, Service, Span};
-use quorate_replication::secrecy::{Keyring, deal, hand_out, rekey};
+use quorate_protocol::catalog::Change;
+use quorate_protocol::codec::{decode, encode};
+use quorate_protocol::counter::{Generation, Handle, Kind, Page, Probed, RECORDS, Request};
+use quorate_protocol::ids::NodeId;
+use quorate_protocol::policy::Policy;
+use quorate_protocol::runtime::propose;
+use quorate_protocol::runtime::{Link, Random, Refusal, Service, Span};
+use quorate_protocol::secrecy::{Keyring, deal, hand_out, rekey};
 use quorate_simulator::{
     Cluster, Content, Host, Message, Nemesis, Verdict, first_failing_seed, seeds,
 };

@@ -6,14 +6,14 @@ use std::rc::Rc;
 
 use bytes::Bytes;
 use quorate::ErrorKind;
-use quorate_replication::admin::propose;
-use quorate_replication::catalog::Change;
-use quorate_replication::codec::{decode, encode};
-use quorate_replication::counter::{Handle, Request};
-use quorate_replication::ids::{Digest, KeyEpoch, NodeId};
-use quorate_replication::policy::Policy;
-use quorate_replication::protocol::{MAX_KEY_BYTES, Service, Span};
-use quorate_replication::secrecy::{Keyring, rekey};
+use quorate_protocol::catalog::Change;
+use quorate_protocol::codec::{decode, encode};
+use quorate_protocol::counter::{Handle, Request};
+use quorate_protocol::ids::{Digest, KeyEpoch, NodeId};
+use quorate_protocol::policy::Policy;
+use quorate_protocol::runtime::propose;
+use quorate_protocol::runtime::{MAX_KEY_BYTES, Service, Span};
+use quorate_protocol::secrecy::{Keyring, rekey};
 use quorate_simulator::{Cluster, Conditions, Content, Host, Verdict};
 
 use crate::support::{

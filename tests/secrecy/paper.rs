@@ -1,7 +1,7 @@
 //! The examples of Herlihy and Tygar's "How to make replicated data secure", sections 3.2 and 4.
 
 use quorate::ErrorKind;
-use quorate_replication::policy::Policy;
+use quorate_protocol::policy::Policy;
 use quorate_simulator::Cluster;
 
 use crate::counters::{HITS, total};

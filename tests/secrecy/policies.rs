@@ -1,8 +1,8 @@
 //! The policy check against a model that knows no inequality, only sets of nodes and pieces.
 
 use quorate::ErrorKind;
-use quorate_replication::coding::Code;
-use quorate_replication::policy::{Layout, Policy, Spread};
+use quorate_protocol::coding::Code;
+use quorate_protocol::policy::{Layout, Policy, Spread};
 
 use crate::coding::layouts;
 use crate::support::members;

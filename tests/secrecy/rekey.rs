@@ -4,11 +4,11 @@ use std::cell::Cell;
 use std::rc::Rc;
 
 use quorate::ErrorKind;
-use quorate_replication::catalog::{Change, Dealing, KeyChange, Keys};
-use quorate_replication::ids::{Digest, KeyEpoch};
-use quorate_replication::policy::{Layout, Policy};
-use quorate_replication::protocol::{Service, ShareFiles, Span};
-use quorate_replication::secrecy::{Keyring, rekey};
+use quorate_protocol::catalog::{Change, Dealing, KeyChange, Keys};
+use quorate_protocol::ids::{Digest, KeyEpoch};
+use quorate_protocol::policy::{Layout, Policy};
+use quorate_protocol::runtime::{Service, ShareFiles, Span};
+use quorate_protocol::secrecy::{Keyring, rekey};
 use quorate_simulator::{Cluster, Verdict};
 
 use crate::counters::{HITS, total};

@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use quorate::ErrorKind;
-use quorate_replication::policy::Consistency;
+use quorate_protocol::policy::Consistency;
 use quorate_simulator::{Cluster, Nemesis, seeds};
 use rand::RngExt;
 

@@ -1,11 +1,11 @@
 //! Shares that are damaged, false or missing, and keys that outlive every one of their holders.
 
 use quorate::ErrorKind;
-use quorate_replication::catalog::Change;
-use quorate_replication::codec::{decode, encode};
-use quorate_replication::policy::{Layout, Policy};
-use quorate_replication::protocol::{Service, ShareFiles};
-use quorate_replication::secrecy::{Held, Secret, check_departure, deal, hand_out};
+use quorate_protocol::catalog::Change;
+use quorate_protocol::codec::{decode, encode};
+use quorate_protocol::policy::{Layout, Policy};
+use quorate_protocol::runtime::{Service, ShareFiles};
+use quorate_protocol::secrecy::{Held, Secret, check_departure, deal, hand_out};
 use quorate_simulator::{Cluster, Content, Host, Verdict};
 
 use crate::counters::{HITS, total};

@@ -5,13 +5,13 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use quorate_replication::admin::propose;
-use quorate_replication::catalog::{Change, KeyspaceEntry};
-use quorate_replication::counter;
-use quorate_replication::ids::NodeId;
-use quorate_replication::policy::Policy;
-use quorate_replication::protocol::ShareFiles;
-use quorate_replication::secrecy::{Half, Keyring, Share, combine, deal, file_name, read_share};
+use quorate_protocol::catalog::{Change, KeyspaceEntry};
+use quorate_protocol::counter;
+use quorate_protocol::ids::NodeId;
+use quorate_protocol::policy::Policy;
+use quorate_protocol::runtime::ShareFiles;
+use quorate_protocol::runtime::propose;
+use quorate_protocol::secrecy::{Half, Keyring, Share, combine, deal, file_name, read_share};
 use quorate_simulator::{Client, Cluster};
 
 /// The name of the keyspace under test.

@@ -6,13 +6,13 @@ use std::rc::Rc;
 use std::sync::Arc;
 
 use quorate::ErrorKind;
-use quorate_replication::catalog::{
+use quorate_protocol::catalog::{
     Catalog, Change, Dealing, KeyChange, Keys, KeyspaceEntry, Proposal, RetiredKey,
 };
-use quorate_replication::ids::NodeId;
-use quorate_replication::policy::Policy;
-use quorate_replication::protocol::{Link, Refusal, Service, ShareFiles};
-use quorate_replication::secrecy::{Half, Held, Keyring, Request, cipher_from_files, hand_out};
+use quorate_protocol::ids::NodeId;
+use quorate_protocol::policy::Policy;
+use quorate_protocol::runtime::{Link, Refusal, Service, ShareFiles};
+use quorate_protocol::secrecy::{Half, Held, Keyring, Request, cipher_from_files, hand_out};
 use quorate_simulator::{Cluster, Content, Host, Verdict};
 
 use crate::support::*;
@@ -160,8 +160,14 @@ fn fewer_folders_than_the_threshold_give_no_further_share_and_no_value() {
         let files = files
             .each_ref()
             .map(|(node, files)| (*node, files as &dyn ShareFiles));
-        let unlock =
-            |count| cipher_from_files(&cluster.catalog(), &entry(&cluster), &files[..count]);
+        let unlock = |count| {
+            cipher_from_files(
+                &cluster.catalog(),
+                &entry(&cluster),
+                &files[..count],
+                [0; 32],
+            )
+        };
         assert!(
             unlock(3)
                 .unwrap_err()

@@ -4,11 +4,11 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use quorate::Result;
-use quorate_replication::ids::KeyspaceId;
-use quorate_replication::policy::{Consistency, Layout, Policy, Spread};
-use quorate_replication::protocol::Link;
-use quorate_replication::secrecy::{Keyring, Rekeyed, rekey};
-use quorate_replication::{causal, quorum, voting};
+use quorate_protocol::ids::KeyspaceId;
+use quorate_protocol::policy::{Consistency, Layout, Policy, Spread};
+use quorate_protocol::runtime::Link;
+use quorate_protocol::secrecy::{Keyring, Rekeyed, rekey};
+use quorate_protocol::{causal, quorum, voting};
 use quorate_simulator::{Client, Cluster};
 
 use crate::support::{NAME, administrator, bytes};

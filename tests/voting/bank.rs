@@ -7,9 +7,9 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use quorate::{ReadMode, Result};
-use quorate_replication::ids::NodeId;
-use quorate_replication::protocol::{Link, Span};
-use quorate_replication::voting::Handle;
+use quorate_protocol::ids::NodeId;
+use quorate_protocol::runtime::{Link, Span};
+use quorate_protocol::voting::Handle;
 use quorate_simulator::check::Violation;
 use quorate_simulator::{Client, Cluster};
 use rand::RngExt;

@@ -3,11 +3,11 @@
 use std::ops::Bound;
 
 use quorate::{AbortReason, ErrorKind, ReadMode, TransactionStatus};
-use quorate_replication::catalog::Change;
-use quorate_replication::policy::Policy;
-use quorate_replication::protocol::{Span, Swap, Writes};
-use quorate_replication::secrecy::{self, Keyring};
-use quorate_replication::voting::Handle;
+use quorate_protocol::catalog::Change;
+use quorate_protocol::policy::Policy;
+use quorate_protocol::runtime::{Span, Swap, Writes};
+use quorate_protocol::secrecy::{self, Keyring};
+use quorate_protocol::voting::Handle;
 
 use crate::support::*;
 

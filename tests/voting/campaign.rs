@@ -6,12 +6,12 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use quorate_replication::admin::propose;
-use quorate_replication::catalog::{Change, Standing};
-use quorate_replication::identity::Credential;
-use quorate_replication::ids::{NodeId, Weight};
-use quorate_replication::protocol::Random;
-use quorate_replication::voting::{self, Settings};
+use quorate_protocol::catalog::{Change, Standing};
+use quorate_protocol::identity::Credential;
+use quorate_protocol::ids::{NodeId, Weight};
+use quorate_protocol::runtime::Random;
+use quorate_protocol::runtime::propose;
+use quorate_protocol::voting::{self, Settings};
 use quorate_simulator::check::Violation;
 use quorate_simulator::{Cluster, Nemesis, first_failing_seed, seeds};
 use rand::seq::{IndexedRandom, SliceRandom};

@@ -4,7 +4,7 @@ use std::cell::Cell;
 use std::rc::Rc;
 use std::time::Duration;
 
-use quorate_replication::ids::NodeId;
+use quorate_protocol::ids::NodeId;
 use quorate_simulator::{Cluster, Host, Verdict, seeds};
 use rand::RngExt;
 

@@ -1,7 +1,7 @@
 //! An epidemic cluster whose members meet only in pairs.
 
 use quorate::TransactionStatus;
-use quorate_replication::ids::NodeId;
+use quorate_protocol::ids::NodeId;
 use quorate_simulator::{Cluster, seeds};
 use rand::seq::SliceRandom;
 

@@ -3,14 +3,14 @@
 use std::time::Duration;
 
 use quorate::ErrorKind;
-use quorate_replication::catalog::Standing;
-use quorate_replication::codec::{decode, encode};
-use quorate_replication::gossip::EventId;
-use quorate_replication::identity::Authority;
-use quorate_replication::ids::NodeId;
-use quorate_replication::protocol::Service;
-use quorate_replication::voting::batch::{BatchId, Winner};
-use quorate_replication::voting::{self, eviction, message::Request};
+use quorate_protocol::catalog::Standing;
+use quorate_protocol::codec::{decode, encode};
+use quorate_protocol::gossip::EventId;
+use quorate_protocol::identity::Authority;
+use quorate_protocol::ids::NodeId;
+use quorate_protocol::runtime::Service;
+use quorate_protocol::voting::batch::{BatchId, Winner};
+use quorate_protocol::voting::{self, eviction, message::Request};
 use quorate_simulator::{Cluster, Content, Host, Verdict, seeds};
 use rand::RngExt;
 

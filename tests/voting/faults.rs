@@ -5,14 +5,14 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use quorate::{ErrorKind, ReadMode};
-use quorate_replication::catalog::Change;
-use quorate_replication::ids::NodeId;
-use quorate_replication::policy::Policy;
-use quorate_replication::protocol::{Refusal, Service, Writes};
-use quorate_replication::secrecy::Keyring;
-use quorate_replication::voting::message::{Ask, Request};
-use quorate_replication::voting::query::{Query, Subject};
-use quorate_replication::voting::{self, Handle, Settings};
+use quorate_protocol::catalog::Change;
+use quorate_protocol::ids::NodeId;
+use quorate_protocol::policy::Policy;
+use quorate_protocol::runtime::{Refusal, Service, Writes};
+use quorate_protocol::secrecy::Keyring;
+use quorate_protocol::voting::message::{Ask, Request};
+use quorate_protocol::voting::query::{Query, Subject};
+use quorate_protocol::voting::{self, Handle, Settings};
 use quorate_simulator::{Builder, Cluster, Content, Host, Verdict, seeds};
 use rand::RngExt;
 

@@ -1,8 +1,8 @@
 //! The paper's Figure 4 and its examples, on running nodes: a liar tells two nodes different votes.
 
 use quorate::{AbortReason, TransactionStatus};
-use quorate_replication::ids::NodeId;
-use quorate_replication::voting::{self, SubmissionId};
+use quorate_protocol::ids::NodeId;
+use quorate_protocol::voting::{self, SubmissionId};
 use quorate_simulator::{Cluster, Host, Verdict};
 
 use crate::liar::{Liars, Tricks};

@@ -8,18 +8,18 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use bytes::Bytes;
-use quorate_replication::codec::{decode, encode};
-use quorate_replication::gossip::{self, Conviction, Event, EventId, Head, Heads, Supply};
-use quorate_replication::identity::SecretKey;
-use quorate_replication::ids::{Digest, KeyEpoch, NodeId};
-use quorate_replication::node::Servers;
-use quorate_replication::protocol::{Call, Refusal, Server, Service, Step};
-use quorate_replication::voting::batch::{Batch, BatchId, Entry, Payload, Status};
-use quorate_replication::voting::message::{Greeting, Peer, Reply, Request};
-use quorate_replication::voting::query::{Answer, Fate, Query, Rows, Statement, Subject};
-use quorate_replication::voting::sequencer::{Acceptance, Ballot, Message, Promise};
-use quorate_replication::voting::submission::stored_value;
-use quorate_replication::voting::{self, Verdict};
+use quorate_protocol::codec::{decode, encode};
+use quorate_protocol::gossip::{self, Conviction, Event, EventId, Head, Heads, Supply};
+use quorate_protocol::identity::SecretKey;
+use quorate_protocol::ids::{Digest, KeyEpoch, NodeId};
+use quorate_protocol::node::Servers;
+use quorate_protocol::runtime::{Call, Refusal, Server, Service, Step};
+use quorate_protocol::voting::batch::{Batch, BatchId, Entry, Payload, Status};
+use quorate_protocol::voting::message::{Greeting, Peer, Reply, Request};
+use quorate_protocol::voting::query::{Answer, Fate, Query, Rows, Statement, Subject};
+use quorate_protocol::voting::sequencer::{Acceptance, Ballot, Message, Promise};
+use quorate_protocol::voting::submission::stored_value;
+use quorate_protocol::voting::{self, Verdict};
 use rand::RngExt;
 use rand::seq::IndexedRandom;
 
@@ -121,7 +121,7 @@ impl Server for Liars {
                 .into_iter()
                 .chain([Peer::Forward(Vec::from_iter(entry))])
             {
-                step.send(plot.audience(step, None), Service::Gossip, &message);
+                step.untyped_send(plot.audience(step, None), Service::Gossip, &message);
             }
         }
         Ok(())
@@ -208,7 +208,7 @@ impl Plot {
             },
             _ => return,
         };
-        step.send([from], Service::Gossip, &reply);
+        step.untyped_send([from], Service::Gossip, &reply);
     }
 
     /// Votes for what an honest event votes for, and receipts what it receipts.
@@ -273,7 +273,7 @@ impl Plot {
         }
         let id = event.header.id(realm);
         let push = Peer::Gossip(gossip::Message::Push(vec![event]), None);
-        step.send(self.audience(step, side), Service::Gossip, &push);
+        step.untyped_send(self.audience(step, side), Service::Gossip, &push);
         id
     }
 
@@ -298,7 +298,7 @@ impl Plot {
             let entries = Vec::from_iter(recent.choose(&mut step.random).cloned());
             let batch = self.propose(step, side, entries);
             let accepted = Peer::Ordering(Message::Accepted(Acceptance { ballot, batch }));
-            step.send(
+            step.untyped_send(
                 self.audience(step, Some(is_second)),
                 Service::Gossip,
                 &accepted,
@@ -343,12 +343,12 @@ impl Plot {
         if step.random.random_bool(0.2) {
             entries.extend(self.entries.last().and_then(tampered));
         }
-        step.send(
+        step.untyped_send(
             honest.clone(),
             Service::Gossip,
             &Peer::Gossip(gossip::Message::Supply(supply), None),
         );
-        step.send(honest, Service::Gossip, &Peer::Forward(entries.clone()));
+        step.untyped_send(honest, Service::Gossip, &Peer::Forward(entries.clone()));
         if step.random.random_bool(0.3) {
             self.propose(step, self.side(step, victim), entries);
         }
@@ -373,7 +373,7 @@ impl Plot {
             epoch: call.epoch,
             sequencer: Some(step.id),
         };
-        step.reply(call.ticket, &reply);
+        step.untyped_reply(call.ticket, &reply);
     }
 }
 

@@ -2,8 +2,8 @@
 
 use std::fs;
 
-use quorate_replication::ids::Weight;
-use quorate_replication::voting::rule::{Vote, winner};
+use quorate_protocol::ids::Weight;
+use quorate_protocol::voting::rule::{Vote, winner};
 use serde::Deserialize;
 
 #[derive(Deserialize)]

@@ -4,14 +4,15 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use bytes::Bytes;
-use quorate_replication::catalog::{Catalog, Change};
-use quorate_replication::ids::{Digest, NodeId};
-use quorate_replication::node::Servers;
-use quorate_replication::policy::Policy;
-use quorate_replication::protocol::{Service, Step};
-use quorate_replication::secrecy::Keyring;
-use quorate_replication::voting::{self, Handle, Settings};
-use quorate_replication::{admin, voting::batch::Position};
+use quorate_protocol::catalog::{Catalog, Change};
+use quorate_protocol::ids::{Digest, NodeId};
+use quorate_protocol::node::Servers;
+use quorate_protocol::policy::Policy;
+use quorate_protocol::runtime;
+use quorate_protocol::runtime::{Service, Step};
+use quorate_protocol::secrecy::Keyring;
+use quorate_protocol::voting::batch::Position;
+use quorate_protocol::voting::{self, Handle, Settings};
 use quorate_simulator::check::Violation;
 use quorate_simulator::{Builder, Client, Cluster};
 
@@ -77,7 +78,7 @@ pub fn submit(
 #[track_caller]
 pub fn change(cluster: &mut Cluster, change: Change) -> std::sync::Arc<Catalog> {
     let client = cluster.client();
-    cluster.run(admin::propose(&client.link, change)).unwrap()
+    cluster.run(runtime::propose(&client.link, change)).unwrap()
 }
 
 /// Adds a member to the catalog, and starts it.

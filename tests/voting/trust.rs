@@ -1,18 +1,18 @@
 //! What clients believe, and what nodes let them do.
 
 use quorate::{AbortReason, ErrorKind, TransactionStatus};
-use quorate_replication::catalog::Change;
-use quorate_replication::codec::{decode, encode};
-use quorate_replication::gossip::{self, Event, Head, Heads, Log};
-use quorate_replication::identity::{Credential, DAY, Grant, Right, Terms};
-use quorate_replication::ids::KeyEpoch;
-use quorate_replication::protocol::{Refusal, Service, Step, Table};
-use quorate_replication::voting;
-use quorate_replication::voting::batch::{Batch, BatchId, Entry, Payload};
-use quorate_replication::voting::message::{Ask, Peer, Reply, Request};
-use quorate_replication::voting::query::{Answer, Query, Subject};
-use quorate_replication::voting::sequencer::{self, Acceptance, Ballot};
-use quorate_replication::voting::submission::{Contents, Submission, Update, Write, stored_value};
+use quorate_protocol::catalog::Change;
+use quorate_protocol::codec::{decode, encode};
+use quorate_protocol::gossip::{self, Event, Head, Heads, Log};
+use quorate_protocol::identity::{Credential, DAY, Grant, Right, Terms};
+use quorate_protocol::ids::KeyEpoch;
+use quorate_protocol::runtime::{Refusal, Service, Step, Table};
+use quorate_protocol::voting;
+use quorate_protocol::voting::batch::{Batch, BatchId, Entry, Payload};
+use quorate_protocol::voting::message::{Ask, Peer, Reply, Request};
+use quorate_protocol::voting::query::{Answer, Query, Subject};
+use quorate_protocol::voting::sequencer::{self, Acceptance, Ballot};
+use quorate_protocol::voting::submission::{Contents, Submission, Update, Write, stored_value};
 use quorate_simulator::check::Registers;
 use quorate_simulator::{Client, Cluster, Content, Host, Nemesis, Verdict, seeds};
 
@@ -127,7 +127,7 @@ fn nobody_votes_for_a_batch_with_an_unauthorised_transaction() {
         cluster.inspect(N4, |step| {
             let event = first_event(step, None, entries);
             let push = Peer::Gossip(gossip::Message::Push(vec![event]), None);
-            step.send([N1, N2, N3], Service::Gossip, &push);
+            step.untyped_send([N1, N2, N3], Service::Gossip, &push);
         });
         cluster.run_for(SECOND);
         let ledger = at(&mut cluster, N1);
@@ -225,7 +225,7 @@ fn a_lying_sequencer_cannot_pass_a_transaction_with_an_expired_certificate() {
                 Peer::Ordering(sequencer::Message::Accepted(acceptance)),
                 Peer::Forward(entries),
             ] {
-                step.send([N1, N2, N3], Service::Gossip, &message);
+                step.untyped_send([N1, N2, N3], Service::Gossip, &message);
             }
         });
         cluster.run_for(SECOND);

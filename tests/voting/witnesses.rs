@@ -1,12 +1,12 @@
 //! A member that was away must find enough others to vouch for what they discarded meanwhile.
 
-use quorate_replication::catalog::Change;
-use quorate_replication::codec::decode;
-use quorate_replication::gossip::{Head, Message, Supply};
-use quorate_replication::ids::{Digest, NodeId};
-use quorate_replication::protocol::Service;
-use quorate_replication::voting::Settings;
-use quorate_replication::voting::message::{Greeting, Peer};
+use quorate_protocol::catalog::Change;
+use quorate_protocol::codec::decode;
+use quorate_protocol::gossip::{Head, Message, Supply};
+use quorate_protocol::ids::{Digest, NodeId};
+use quorate_protocol::runtime::Service;
+use quorate_protocol::voting::Settings;
+use quorate_protocol::voting::message::{Greeting, Peer};
 use quorate_simulator::{Cluster, Content, Host, Verdict};
 
 use crate::support::*;

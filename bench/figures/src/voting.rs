@@ -6,16 +6,16 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use parking_lot::Mutex;
-use quorate_replication::identity::Credential;
-use quorate_replication::ids::{KeyEpoch, KeyspaceId, NodeId};
-use quorate_replication::policy::Policy;
-use quorate_replication::protocol::{Call, Refusal, Server, Step};
-use quorate_replication::voting::batch::BatchId;
-use quorate_replication::voting::rule::{Vote, winner};
-use quorate_replication::voting::submission::{
+use quorate_protocol::identity::Credential;
+use quorate_protocol::ids::{KeyEpoch, KeyspaceId, NodeId};
+use quorate_protocol::policy::Policy;
+use quorate_protocol::runtime::{Call, Refusal, Server, Step};
+use quorate_protocol::voting::batch::BatchId;
+use quorate_protocol::voting::rule::{Vote, winner};
+use quorate_protocol::voting::submission::{
     Contents, Read, Submission, Update, Write, stored_value,
 };
-use quorate_replication::voting::{self, Decision, Settings, SubmissionId, Verdict};
+use quorate_protocol::voting::{self, Decision, Settings, SubmissionId, Verdict};
 use quorate_simulator::{Cluster, Conditions};
 
 use crate::workload::{Decided, ITEMS, Protocol};

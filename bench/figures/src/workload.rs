@@ -5,12 +5,12 @@
 
 use std::ops::Range;
 
-use quorate_replication::protocol::Random;
+use quorate_protocol::runtime::Random;
 use rand::seq::index::sample;
 use rand::{RngExt, SeedableRng};
 
 pub const ITEMS: usize = 100;
-const MOST_ITEMS_UPDATED: usize = 5;
+const MAX_ITEMS_UPDATED: usize = 5;
 /// Transactions that start this early meet an empty system, and are left out of the results.
 const WARM_UP_PERIODS: f64 = 20.0;
 const STALL_PERIODS: f64 = 1000.0;
@@ -70,7 +70,7 @@ impl Workload {
                 started_at.push(now);
                 verdicts.push(None);
                 next_arrival += wait(&mut arrivals, 1.0 / self.rate);
-                let size = arrivals.random_range(1..=MOST_ITEMS_UPDATED);
+                let size = arrivals.random_range(1..=MAX_ITEMS_UPDATED);
                 let items = sample(&mut arrivals, ITEMS, size).into_vec();
                 protocol.submit(arrivals.random_range(0..self.nodes), &items)
             } else {

@@ -4,8 +4,8 @@ use std::path::{Path, PathBuf};
 
 use clap::{Args, Subcommand};
 use quorate::{CertificateRequest, Grant, Issuer};
+use quorate_protocol::identity::date;
 use quorate_replication::folder::{install_certificate, read_chain, read_holder};
-use quorate_replication::identity::date;
 
 use super::renew::Renew;
 use crate::failure::Outcome;

@@ -6,10 +6,10 @@ use std::time::Duration;
 
 use clap::Args;
 use quorate::{Admin, Issuer};
+use quorate_protocol::identity::{Chain, Principal, PublicKey};
 use quorate_replication::folder::{
     AUTHORITY_FOLDER, install_certificate, read_holder, write_chain,
 };
-use quorate_replication::identity::{Chain, Principal, PublicKey};
 
 use super::cert::{issuer, tell_of};
 use crate::failure::{Failure, Outcome};

@@ -5,8 +5,8 @@ use std::fs;
 
 use base64::Engine as _;
 use base64::engine::general_purpose::STANDARD_NO_PAD as BASE64;
+use quorate_protocol::secrecy::{Share, combine, read_share};
 use quorate_replication::folder::{ClientFile, NodeFolder};
-use quorate_replication::secrecy::{Share, combine, read_share};
 
 use crate::support::{Cluster, Ran, Server, eventually};
 

@@ -9,7 +9,7 @@ mod table;
 
 use bytes::Bytes;
 use quorate_fuzz::{allocator, sow};
-use quorate_replication::protocol::Random;
+use quorate_protocol::runtime::Random;
 use rand::SeedableRng;
 
 use samples::SAMPLES;

@@ -16,14 +16,14 @@ use bytes::Bytes;
 use quorate_engine::Db;
 use quorate_fuzz::recording::{Act, Kind, Request, Scene};
 use quorate_fuzz::{allocator, sow, workload};
-use quorate_replication::codec::{decode, encode};
-use quorate_replication::ids::Epoch;
-use quorate_replication::node::{Core, Setup, open_servers};
-use quorate_replication::protocol::{Caller, Envelope, Output, Refusal, Service, Ticket};
+use quorate_protocol::codec::{decode, encode};
+use quorate_protocol::ids::Epoch;
+use quorate_protocol::node::{Core, Setup, open_servers};
+use quorate_protocol::runtime::{Caller, Envelope, Output, Refusal, Service, Ticket};
 use quorate_simulator::Disk;
 use serde::{Deserialize, Serialize};
 
-const LONGEST_PAUSE: Duration = Duration::from_secs(2 * 60 * 60);
+const MAX_PAUSE: Duration = Duration::from_secs(2 * 60 * 60);
 
 #[global_allocator]
 static ALLOCATOR: allocator::Limited = allocator::Limited;
@@ -69,7 +69,7 @@ libfuzzer_sys::fuzz_mutator!(|data: &mut [u8], size: usize, max_size: usize, see
 fn run(script: Script) {
     let mut node = Node::start(script.scene());
     for Act { pause_ns, kind } in script.acts {
-        node.uptime += Duration::from_nanos(pause_ns).min(LONGEST_PAUSE);
+        node.uptime += Duration::from_nanos(pause_ns).min(MAX_PAUSE);
         match kind {
             Kind::Request(request) => node.handle(request),
             Kind::Tick => node.tick(),

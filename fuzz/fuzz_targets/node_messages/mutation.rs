@@ -2,8 +2,8 @@
 
 use quorate_fuzz::fields::{alter, edit};
 use quorate_fuzz::recording::{Act, Kind, Request, Scene};
-use quorate_replication::node::NodeRequest;
-use quorate_replication::protocol::{Random, Service};
+use quorate_protocol::node::NodeRequest;
+use quorate_protocol::runtime::{Random, Service};
 use quorate_replication::{counter, secrecy};
 use rand::seq::{IndexedRandom, IteratorRandom};
 use rand::{RngExt, SeedableRng};

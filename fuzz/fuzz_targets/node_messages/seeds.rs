@@ -4,20 +4,20 @@ use std::collections::BTreeSet;
 
 use quorate_fuzz::recording::{Act, Kind, Request, Scene};
 use quorate_fuzz::workload::KEYSPACE;
-use quorate_replication::codec::encode;
-use quorate_replication::gossip::{Event, Head, Message};
-use quorate_replication::ids::NodeId;
-use quorate_replication::node::NodeRequest;
-use quorate_replication::protocol::{Service, Span};
-use quorate_replication::quorum::message::{self as quorum, Fault};
-use quorate_replication::voting::batch::{Position, Settled};
-use quorate_replication::voting::message::{self as voting, Peer};
-use quorate_replication::voting::query::{Query, Subject};
+use quorate_protocol::codec::encode;
+use quorate_protocol::gossip::{Event, Head, Message};
+use quorate_protocol::ids::NodeId;
+use quorate_protocol::node::NodeRequest;
+use quorate_protocol::runtime::{Service, Span};
+use quorate_protocol::quorum::message::{self as quorum, Fault};
+use quorate_protocol::voting::batch::{Position, Settled};
+use quorate_protocol::voting::message::{self as voting, Peer};
+use quorate_protocol::voting::query::{Query, Subject};
 use quorate_replication::{causal, secrecy};
 
 use crate::{SCENES, Script};
 
-const MOST_ACTS: usize = 200;
+const MAX_ACTS: usize = 200;
 
 pub fn all() -> Vec<Script> {
     let mut scripts = Vec::new();
@@ -27,14 +27,14 @@ pub fn all() -> Vec<Script> {
             let (scene, acts) = (number, acts.to_vec());
             scripts.push(Script { scene, acts });
         };
-        add(&scene.acts[..scene.acts.len().min(MOST_ACTS)]);
+        add(&scene.acts[..scene.acts.len().min(MAX_ACTS)]);
         for (index, act) in scene.acts.iter().enumerate() {
             let Kind::Request(request) = &act.kind else {
                 continue;
             };
             if seen.insert((scene.catalog.digest(), sort_of(request))) {
                 add(&scene.acts[index..=index]);
-                add(&scene.acts[index.saturating_sub(MOST_ACTS)..=index]);
+                add(&scene.acts[index.saturating_sub(MAX_ACTS)..=index]);
             }
         }
         for request in rare_requests(scene) {

@@ -10,10 +10,10 @@ use futures_util::future::BoxFuture;
 use quorate_engine::{Error, ErrorKind, Result};
 
 use super::process::Process;
-use crate::catalog::KeyspaceEntry;
-use crate::policy::Consistency;
-use crate::protocol::{Page, Span, Swap, Writes};
-use crate::{causal, counter, quorum, voting};
+use quorate_protocol::catalog::KeyspaceEntry;
+use quorate_protocol::catalog::Protocol;
+use quorate_protocol::runtime::{Page, Span, Swap, Writes};
+use quorate_protocol::{causal, counter, quorum, voting};
 
 pub(super) type Pending<'a, T> = BoxFuture<'a, Result<T>>;
 
@@ -83,15 +83,11 @@ pub(super) trait Attempt: Send {
 
 pub(super) fn open(process: &Process, entry: &KeyspaceEntry) -> Arc<dyn Backend> {
     let (link, id, keyring) = (process.link.clone(), entry.id, process.keyring.clone());
-    match entry.policy.consistency() {
-        Consistency::Quorum if entry.policy.counter() => {
-            Arc::new(counter::Handle::new(link, id, keyring))
-        }
-        Consistency::Quorum => Arc::new(quorum::Handle::new(link, id, keyring)),
-        Consistency::Voting => Arc::new(voting::Handle::new(link, id, keyring)),
-        Consistency::Monotonic | Consistency::Causal => {
-            Arc::new(causal::Handle::new(link, id, keyring))
-        }
+    match entry.protocol() {
+        Protocol::Counter => Arc::new(counter::Handle::new(link, id, keyring)),
+        Protocol::Quorum => Arc::new(quorum::Handle::new(link, id, keyring)),
+        Protocol::Voting => Arc::new(voting::Handle::new(link, id, keyring)),
+        Protocol::Causal => Arc::new(causal::Handle::new(link, id, keyring)),
     }
 }
 

@@ -8,9 +8,9 @@ use quorate_engine::{Error, Result};
 
 use super::SharedKeyspace;
 use super::backend::{Backend, Pending};
-use crate::causal::{Equivocation, Handle, Rebuild};
 use crate::net::block_on;
-use crate::protocol::{Page, Span, Writes};
+use quorate_protocol::causal::{Equivocation, Handle, Rebuild};
+use quorate_protocol::runtime::{Page, Span, Writes};
 
 const OFFERED_BY: &str = "monotonic and causal keyspaces";
 

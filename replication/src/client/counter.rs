@@ -8,9 +8,9 @@ use quorate_engine::Result;
 
 use super::backend::{Backend, Pending};
 use super::{SharedKeyspace, limits};
-use crate::counter::Handle;
 use crate::net::block_on;
-use crate::protocol::{Page, Span};
+use quorate_protocol::counter::Handle;
+use quorate_protocol::runtime::{Page, Span};
 
 impl Backend for Handle {
     fn with_timeout(&self, timeout: Duration) -> Arc<dyn Backend> {

@@ -7,11 +7,11 @@ use quorate_engine::{Result, Value};
 
 use super::SharedKeyspace;
 use crate::net::block_on;
-use crate::protocol::Span;
+use quorate_protocol::runtime::Span;
 
 /// Pages start small, for callers that want a few rows, and grow for those that want all.
 const FIRST_PAGE_ROWS: usize = 64;
-pub(super) const MOST_PAGE_ROWS: usize = 4096;
+pub(super) const MAX_PAGE_ROWS: usize = 4096;
 
 /// The keys and values of a range, in key order. It ends after an error.
 ///
@@ -57,7 +57,7 @@ impl SharedIter {
                 .await;
             let page = page.inspect_err(|_| (self.fetched, self.unfetched) = Default::default())?;
             (self.fetched[near], self.unfetched) = (page.rows.into(), page.rest);
-            self.page_rows = MOST_PAGE_ROWS.min(4 * self.page_rows);
+            self.page_rows = MAX_PAGE_ROWS.min(4 * self.page_rows);
         }
         let row = self.fetched[near]
             .pop_front()

@@ -10,9 +10,9 @@ use quorate_engine::{Batch, Result, Swap, Value};
 
 use super::backend::{Backend, unsupported};
 use super::{Client, SharedIter, limits};
-use crate::catalog::KeyspaceEntry;
 use crate::net::block_on;
-use crate::protocol::{self, Page, Span, Writes};
+use quorate_protocol::catalog::KeyspaceEntry;
+use quorate_protocol::runtime::{self, Page, Span, Writes};
 
 /// A load is sent in parts of at most this size, each with a timeout of its own.
 const LOAD_BYTES: usize = 4 << 20;
@@ -118,8 +118,8 @@ impl SharedKeyspace {
             .backend()
             .compare_and_swap(limits::key(key.as_ref())?, expected?, new?);
         Ok(match self.client.run(swap).await? {
-            protocol::Swap::Done => Swap::Done,
-            protocol::Swap::Mismatch(current) => Swap::Mismatch {
+            runtime::Swap::Done => Swap::Done,
+            runtime::Swap::Mismatch(current) => Swap::Mismatch {
                 current: current.map(|value| value[..].into()),
             },
         })

@@ -5,7 +5,7 @@ use std::ops::{Bound, RangeBounds};
 use bytes::Bytes;
 use quorate_engine::{Batch, Error, Result};
 
-use crate::protocol::{MAX_KEY_BYTES, MAX_VALUE_BYTES, Span, Storage, Writes};
+use quorate_protocol::runtime::{MAX_KEY_BYTES, MAX_VALUE_BYTES, Span, Storage, Writes};
 
 /// A batch or a transaction travels in one message, and so has room for one longest value.
 const MAX_ATOMIC_BYTES: usize = MAX_VALUE_BYTES + (1 << 20);

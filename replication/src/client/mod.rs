@@ -29,7 +29,7 @@ pub use voting::{SharedWatcher, TransactionHandle, VotingTransaction};
 
 use self::process::Process;
 use crate::net::{Home, block_on};
-use crate::protocol::Link;
+use quorate_protocol::runtime::Link;
 
 /// A connection to a cluster.
 ///

@@ -10,12 +10,12 @@ use parking_lot::Mutex;
 use quorate_engine::{Error, ErrorKind, Result};
 
 use super::backend::{self, Backend};
-use crate::catalog::KeyspaceEntry;
 use crate::folder::ClientFile;
-use crate::ids::{Epoch, KeyspaceId};
 use crate::net::{Dialer, Home, Runtime, random_seed};
-use crate::protocol::Link;
-use crate::secrecy::Keyring;
+use quorate_protocol::catalog::KeyspaceEntry;
+use quorate_protocol::ids::{Epoch, KeyspaceId};
+use quorate_protocol::runtime::Link;
+use quorate_protocol::secrecy::Keyring;
 
 const FILE_POLL: Duration = Duration::from_secs(2);
 /// How long a client that is dropped tries to save its sessions.

@@ -7,8 +7,8 @@ use bytes::Bytes;
 use quorate_engine::Result;
 
 use super::backend::{Attempt, Backend, Pending};
-use crate::protocol::{Page, Span, Swap, Writes};
-use crate::quorum::{Handle, Transaction};
+use quorate_protocol::quorum::{Handle, Transaction};
+use quorate_protocol::runtime::{Page, Span, Swap, Writes};
 
 impl Backend for Handle {
     fn with_timeout(&self, timeout: Duration) -> Arc<dyn Backend> {

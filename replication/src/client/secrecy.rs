@@ -4,9 +4,9 @@ use quorate_engine::Result;
 
 use super::Client;
 use crate::net::block_on;
-use crate::policy::Consistency;
-use crate::secrecy::{RekeyProgress, Rekeyed, rekey};
-use crate::{causal, counter, quorum, voting};
+use quorate_protocol::catalog::Protocol;
+use quorate_protocol::secrecy::{RekeyProgress, Rekeyed, rekey};
+use quorate_protocol::{causal, counter, quorum, voting};
 
 impl Client {
     /// Gives a secret keyspace a new key, and re-encrypts its values while it stays in use.
@@ -32,20 +32,20 @@ impl Client {
         let keyspace = self.keyspace_async(keyspace).await?;
         let (link, keyring, id) = (&self.link, &self.process.keyring, keyspace.entry.id);
         let (call, offered_by) = ("re-keying", "secret keyspaces");
-        match keyspace.entry.policy.consistency() {
-            Consistency::Quorum if keyspace.entry.policy.counter() => {
+        match keyspace.entry.protocol() {
+            Protocol::Counter => {
                 let values: &counter::Handle = keyspace.handle(call, offered_by)?;
                 rekey(link, keyring, id, values, on_progress).await
             }
-            Consistency::Quorum => {
+            Protocol::Quorum => {
                 let values: &quorum::Handle = keyspace.handle(call, offered_by)?;
                 rekey(link, keyring, id, values, on_progress).await
             }
-            Consistency::Voting => {
+            Protocol::Voting => {
                 let values: &voting::Handle = keyspace.handle(call, offered_by)?;
                 rekey(link, keyring, id, values, on_progress).await
             }
-            Consistency::Monotonic | Consistency::Causal => {
+            Protocol::Causal => {
                 let values: &causal::Handle = keyspace.handle(call, offered_by)?;
                 rekey(link, keyring, id, values, on_progress).await
             }

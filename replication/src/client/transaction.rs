@@ -6,10 +6,10 @@ use bytes::Bytes;
 use quorate_engine::{Error, ErrorKind, Result, Value};
 
 use super::backend::Attempt;
-use super::iter::MOST_PAGE_ROWS;
+use super::iter::MAX_PAGE_ROWS;
 use super::{SharedKeyspace, limits};
 use crate::net::block_on;
-use crate::protocol::Span;
+use quorate_protocol::runtime::Span;
 
 /// Reads and writes that take effect together. See [`SharedKeyspace::transaction`].
 pub struct SharedTransaction {
@@ -124,7 +124,7 @@ impl SharedTransaction {
     async fn rows(&mut self, span: Span) -> Result<Vec<(Value, Value)>> {
         let (mut rows, mut rest) = (Vec::new(), Some(span));
         while let Some(span) = rest.filter(|span| !span.is_empty()) {
-            let page = self.attempt.scan(span, MOST_PAGE_ROWS).await;
+            let page = self.attempt.scan(span, MAX_PAGE_ROWS).await;
             let page = self.note(page)?;
             rows.extend(
                 page.rows

@@ -9,10 +9,10 @@ use quorate_engine::{Error, Result};
 use zeroize::Zeroizing;
 
 use super::files;
-use crate::catalog::Catalog;
-use crate::codec::{decode, encode};
-use crate::identity::{Chain, Root, SecretKey};
-use crate::ids::Digest;
+use quorate_protocol::catalog::Catalog;
+use quorate_protocol::codec::{decode, encode};
+use quorate_protocol::identity::{Chain, Root, SecretKey};
+use quorate_protocol::ids::Digest;
 
 const CERTIFICATE: &str = "CERTIFICATE";
 const KEY: &str = "PRIVATE KEY";

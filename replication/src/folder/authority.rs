@@ -7,8 +7,8 @@ use serde::de::IgnoredAny;
 
 use super::armour::Armoured;
 use super::{VERSION, files, settings};
-use crate::catalog::Catalog;
-use crate::identity::{Authority, Root, SecretKey};
+use quorate_protocol::catalog::Catalog;
+use quorate_protocol::identity::{Authority, Root, SecretKey};
 
 const SETTINGS: &str = "authority.toml";
 const CERTIFICATE: &str = "root.pem";

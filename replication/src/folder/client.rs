@@ -9,8 +9,8 @@ use zeroize::Zeroizing;
 
 use super::armour::Armoured;
 use super::{Redirects, VERSION, files, settings};
-use crate::catalog::Catalog;
-use crate::identity::{Chain, Credential, Role, Root, SecretKey, date};
+use quorate_protocol::catalog::Catalog;
+use quorate_protocol::identity::{Chain, Credential, Role, Root, SecretKey, date};
 
 #[derive(Clone, Debug)]
 pub struct ClientFile {

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use quorate_engine::Result;
 
 use super::{ClientFile, NodeFolder};
-use crate::identity::{Chain, Credential};
+use quorate_protocol::identity::{Chain, Credential};
 
 /// The credential in a node's folder or in a client's file.
 pub fn read_holder(path: &Path) -> Result<Arc<Credential>> {

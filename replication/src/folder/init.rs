@@ -7,8 +7,8 @@ use std::sync::Arc;
 use quorate_engine::{Error, Result};
 
 use super::{ClientFile, NodeFolder, Redirects, authority, files, now};
-use crate::catalog::{Catalog, Member, Style};
-use crate::identity::{Authority, Credential, DAY, Terms};
+use quorate_protocol::catalog::{Catalog, Member, Style};
+use quorate_protocol::identity::{Authority, Credential, DAY, Terms};
 
 pub const AUTHORITY_FOLDER: &str = "authority";
 pub const ADMINISTRATOR_FILE: &str = "admin.toml";

@@ -10,14 +10,14 @@ use super::{
     ClientFile, NODE_LIFETIME_DAYS, Redirects, authority, install_certificate, now, read_authority,
     read_holder,
 };
-use crate::catalog::Catalog;
-use crate::identity::{
+use quorate_protocol::catalog::Catalog;
+use quorate_protocol::identity::{
     Authority, Chain, DAY, Grant, Principal, PublicKey, Right, Rights, Role, Terms, check_name,
 };
-use crate::ids::Time;
+use quorate_protocol::ids::Time;
 
 const CLIENT_LIFETIME_DAYS: u32 = 365;
-const LONGEST_LIFETIME_DAYS: u32 = 36_500;
+const MAX_LIFETIME_DAYS: u32 = 36_500;
 
 /// What a new client's certificate is to say.
 #[derive(Clone, Debug)]
@@ -195,9 +195,9 @@ impl Issuer {
         if let Some(signer) = &self.signer {
             self.catalog.admits(signer, now())?;
         }
-        if days.is_some_and(|days| days > LONGEST_LIFETIME_DAYS) {
+        if days.is_some_and(|days| days > MAX_LIFETIME_DAYS) {
             return Err(Error::invalid(format!(
-                "a certificate lasts at most {LONGEST_LIFETIME_DAYS} days"
+                "a certificate lasts at most {MAX_LIFETIME_DAYS} days"
             )));
         }
         let wanted = now() + DAY * days.unwrap_or(usual_days);

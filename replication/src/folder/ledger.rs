@@ -8,7 +8,7 @@ use std::path::{self, Path, PathBuf};
 
 use super::armour::Armoured;
 use super::files;
-use crate::identity::{Chain, Credential, check_name};
+use quorate_protocol::identity::{Chain, Credential, check_name};
 
 #[derive(Debug)]
 pub(super) struct Ledger(PathBuf);

@@ -28,7 +28,7 @@ pub use node::NodeFolder;
 pub use settings::{Redirects, VERSION};
 pub use shares::DiskShares;
 
-use crate::ids::Time;
+use quorate_protocol::ids::Time;
 
 /// This machine's wall clock, from which the lifetimes of new certificates count.
 pub fn now() -> Time {

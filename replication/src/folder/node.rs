@@ -22,9 +22,9 @@ use serde::Deserialize;
 
 use super::armour::Armoured;
 use super::{DiskShares, Redirects, VERSION, files, settings};
-use crate::catalog::{Catalog, check_address};
-use crate::identity::{Chain, Credential, Role, Root, SecretKey};
-use crate::ids::NodeId;
+use quorate_protocol::catalog::{Catalog, check_address};
+use quorate_protocol::identity::{Chain, Credential, Role, Root, SecretKey};
+use quorate_protocol::ids::NodeId;
 
 const SETTINGS: &str = "node.toml";
 const KEY: &str = "key.pem";

@@ -7,7 +7,7 @@ use quorate_engine::{Error, ErrorKind, Result};
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 
-use crate::catalog::check_address;
+use quorate_protocol::catalog::check_address;
 
 /// The version of credential files, node folders and authority folders.
 pub const VERSION: u32 = 1;

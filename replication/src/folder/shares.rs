@@ -9,7 +9,7 @@ use quorate_engine::{Error, Result};
 use zeroize::Zeroizing;
 
 use super::files;
-use crate::protocol::ShareFiles;
+use quorate_protocol::runtime::ShareFiles;
 
 const MAX_NAME_BYTES: usize = 128;
 

@@ -14,8 +14,8 @@ use super::frame::{Frame, FrameReader, garbage};
 use super::outbox::Outbox;
 use super::tls::{Tls, explain};
 use crate::folder;
-use crate::identity::{Principal, PublicKey};
-use crate::protocol::{Envelope, Refusal, Responder, Service};
+use quorate_protocol::identity::{Principal, PublicKey};
+use quorate_protocol::runtime::{Envelope, Refusal, Responder, Service};
 
 const OPENING_TIMEOUT: Duration = Duration::from_secs(5);
 /// After a failure, requests are refused at once for this long.

@@ -12,11 +12,13 @@ use tokio::task::AbortHandle;
 
 use super::connection::Connection;
 use super::{Home, Tls};
-use crate::catalog::Catalog;
 use crate::folder::{self, Redirects};
-use crate::identity::{Credential, PublicKey};
-use crate::ids::NodeId;
-use crate::protocol::{Caller, Clock, Envelope, MAX_MESSAGE_BYTES, Network, Refusal, Responder};
+use quorate_protocol::catalog::Catalog;
+use quorate_protocol::identity::{Credential, PublicKey};
+use quorate_protocol::ids::NodeId;
+use quorate_protocol::runtime::{
+    Caller, Clock, Envelope, MAX_MESSAGE_BYTES, Network, Refusal, Responder,
+};
 
 /// How long a process that is ending waits for its last messages to leave.
 const LINGER: Duration = Duration::from_millis(200);

@@ -12,11 +12,11 @@ use tokio::time::sleep;
 use super::home::Visit;
 use super::outbox::Outbox;
 use super::{Dialer, Frame};
-use crate::catalog::Catalog;
-use crate::identity::{Chain, Credential};
-use crate::ids::NodeId;
-use crate::node::{Core, NodeStatus};
-use crate::protocol::{
+use quorate_protocol::catalog::Catalog;
+use quorate_protocol::identity::{Chain, Credential};
+use quorate_protocol::ids::NodeId;
+use quorate_protocol::node::{Core, NodeStatus};
+use quorate_protocol::runtime::{
     Answer, Caller, Envelope, Link, MAX_MESSAGE_BYTES, Network, Output, Refusal, Responder, TICK,
     Ticket,
 };

@@ -12,9 +12,9 @@ use serde::{Deserialize, Serialize};
 use tokio::io::{AsyncRead, AsyncReadExt};
 use tokio::time::timeout;
 
-use crate::codec::{Malformed, decode};
-use crate::ids::Epoch;
-use crate::protocol::{Answer, Envelope, MAX_MESSAGE_BYTES, Refusal, Service};
+use quorate_protocol::codec::{Malformed, decode};
+use quorate_protocol::ids::Epoch;
+use quorate_protocol::runtime::{Answer, Envelope, MAX_MESSAGE_BYTES, Refusal, Service};
 
 const LENGTHS_BYTES: usize = 6;
 const MAX_HEADER_BYTES: usize = 48;
@@ -50,7 +50,7 @@ enum Header {
 impl Frame {
     /// Appends all but the body to `buffer`, and returns the body, which may be too large to copy.
     pub fn encode_head(self, buffer: &mut Vec<u8>) -> Bytes {
-        let refusal = |refusal: Refusal| crate::codec::encode(&refusal);
+        let refusal = |refusal: Refusal| quorate_protocol::codec::encode(&refusal);
         let (header, body) = match self {
             Self::Welcome => (Header::Welcome, Bytes::new()),
             Self::Goodbye(why) => (Header::Goodbye, refusal(why)),

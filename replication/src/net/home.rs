@@ -4,8 +4,8 @@ use std::sync::Arc;
 
 use tokio::sync::mpsc;
 
-use crate::ids::NodeId;
-use crate::protocol::{Caller, Envelope, Refusal, Responder};
+use quorate_protocol::ids::NodeId;
+use quorate_protocol::runtime::{Caller, Envelope, Refusal, Responder};
 
 /// Past this many waiting requests, the node is treated as overloaded.
 const MAX_WAITING: usize = 1 << 16;

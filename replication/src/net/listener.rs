@@ -17,7 +17,7 @@ use super::outbox::Outbox;
 use super::quota::{Quota, Quotas, SMALL_REQUEST_BYTES};
 use super::tls::Stream;
 use super::{Dialer, Driver};
-use crate::protocol::{Caller, Refusal, Ticket};
+use quorate_protocol::runtime::{Caller, Refusal, Ticket};
 
 /// When more are under way, the oldest is dropped: strangers who stall cannot keep others out.
 const MAX_HANDSHAKES: usize = 256;

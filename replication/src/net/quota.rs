@@ -8,8 +8,8 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use tokio::sync::{Semaphore, SemaphorePermit};
 
-use crate::identity::{Principal, PublicKey};
-use crate::protocol::MAX_MESSAGE_BYTES;
+use quorate_protocol::identity::{Principal, PublicKey};
+use quorate_protocol::runtime::MAX_MESSAGE_BYTES;
 
 const MAX_CLIENT_CONNECTIONS: usize = 2048;
 const MAX_CONNECTIONS_PER_KEY: usize = 300;

@@ -19,8 +19,8 @@ use tokio::io::BufReader;
 use tokio::net::TcpStream;
 use tokio_rustls::{TlsAcceptor, TlsConnector, TlsStream};
 
-use crate::identity::{Chain, Credential, Role, Root};
-use crate::protocol::{Caller, Refusal};
+use quorate_protocol::identity::{Chain, Credential, Role, Root};
+use quorate_protocol::runtime::{Caller, Refusal};
 
 /// The version of everything that a connection carries, agreed on by ALPN.
 pub const WIRE_VERSION: &str = "quorate/1";

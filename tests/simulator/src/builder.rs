@@ -3,12 +3,12 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use quorate_replication::catalog::{Catalog, Change, Member, Style};
-use quorate_replication::identity::{Authority, DAY, Terms, simulation};
-use quorate_replication::ids::{NodeId, Time, Weight};
-use quorate_replication::node::Servers;
-use quorate_replication::policy::Policy;
-use quorate_replication::protocol::{Random, Step};
+use quorate_protocol::catalog::{Catalog, Change, Member, Style};
+use quorate_protocol::identity::{Authority, DAY, Terms, simulation};
+use quorate_protocol::ids::{NodeId, Time, Weight};
+use quorate_protocol::node::Servers;
+use quorate_protocol::policy::Policy;
+use quorate_protocol::runtime::{Random, Step};
 use rand::SeedableRng;
 
 use crate::machine::{Disk, Machine, Wrap};

@@ -9,11 +9,11 @@ use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use quorate_replication::catalog::Catalog;
-use quorate_replication::identity::{Authority, Credential, Terms};
-use quorate_replication::ids::{KeyspaceId, NodeId, Time};
-use quorate_replication::node::{Core, NodeStatus};
-use quorate_replication::protocol::{Caller, Link, Random, Refusal, Step};
+use quorate_protocol::catalog::Catalog;
+use quorate_protocol::identity::{Authority, Credential, Terms};
+use quorate_protocol::ids::{KeyspaceId, NodeId, Time};
+use quorate_protocol::node::{Core, NodeStatus};
+use quorate_protocol::runtime::{Caller, Link, Random, Refusal, Step};
 use rand::RngExt;
 
 use crate::Host;
@@ -25,7 +25,7 @@ use crate::timeline::{Event, Port, Process, ProcessId, START, Timeline};
 use crate::traffic::Traffic;
 
 /// A future that has not finished after this much simulated time is taken to hang.
-const LONGEST_RUN: Duration = Duration::from_secs(3600);
+const MAX_RUN: Duration = Duration::from_secs(3600);
 
 pub struct Cluster {
     pub(crate) random: Random,
@@ -242,7 +242,7 @@ impl Cluster {
         let mut future = pin!(future);
         let woken = Woken::new();
         let waker = Waker::from(Arc::clone(&woken));
-        let limit = self.elapsed() + LONGEST_RUN;
+        let limit = self.elapsed() + MAX_RUN;
         loop {
             if woken.take()
                 && let Poll::Ready(output) = future.as_mut().poll(&mut Context::from_waker(&waker))
@@ -271,7 +271,7 @@ impl Cluster {
     /// Runs until all of `tasks` have ended. Returns the results of those that were not killed.
     pub fn join<T>(&mut self, tasks: impl IntoIterator<Item = Task<T>>) -> Vec<T> {
         let tasks: Vec<_> = tasks.into_iter().collect();
-        let ended = self.run_until(LONGEST_RUN, |_| tasks.iter().all(Task::has_ended));
+        let ended = self.run_until(MAX_RUN, |_| tasks.iter().all(Task::has_ended));
         assert!(ended, "a task hangs");
         tasks.iter().filter_map(Task::take).collect()
     }
@@ -285,7 +285,7 @@ impl Cluster {
         self.with_core(node, Core::status)
     }
 
-    /// The link over which a running node does its chores.
+    /// The link over which a running node runs its background tasks.
     pub fn node_link(&mut self, node: NodeId) -> Link {
         self.running(node).expect("the node is up").link.clone()
     }

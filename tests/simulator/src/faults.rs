@@ -3,10 +3,10 @@
 use std::sync::Arc;
 
 use quorate_engine::Db;
-use quorate_replication::identity::Credential;
-use quorate_replication::ids::{NodeId, Time};
-use quorate_replication::node::{Core, Servers, Setup, chores, open_servers};
-use quorate_replication::protocol::{Step, TICK};
+use quorate_protocol::identity::Credential;
+use quorate_protocol::ids::{NodeId, Time};
+use quorate_protocol::node::{Core, Servers, Setup, background_tasks, open_servers};
+use quorate_protocol::runtime::{Step, TICK};
 use rand::RngExt;
 
 use crate::machine::{Machine, Running};
@@ -57,7 +57,7 @@ impl Cluster {
         let (process, link) = self.start_process(node.into(), credential, catalog);
         let core = Core::open(setup, process.clock())?;
         link.adopt(core.catalog());
-        for chore in chores(&link) {
+        for chore in background_tasks(&link) {
             self.tasks.start(process.id, chore);
         }
         let first_tick = self.up_to(TICK);

@@ -6,10 +6,10 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use quorate_engine::simulation::SimulatedDisk;
 use quorate_engine::{Db, Result};
-use quorate_replication::catalog::Catalog;
-use quorate_replication::identity::Credential;
-use quorate_replication::node::{Core, Servers};
-use quorate_replication::protocol::{Link, ShareFiles, Step};
+use quorate_protocol::catalog::Catalog;
+use quorate_protocol::identity::Credential;
+use quorate_protocol::node::{Core, Servers};
+use quorate_protocol::runtime::{Link, ShareFiles, Step};
 use zeroize::Zeroizing;
 
 use crate::timeline::Process;

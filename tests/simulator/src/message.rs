@@ -2,8 +2,8 @@
 
 use std::time::Duration;
 
-use quorate_replication::ids::NodeId;
-use quorate_replication::protocol::{Answer, Envelope, Service};
+use quorate_protocol::ids::NodeId;
+use quorate_protocol::runtime::{Answer, Envelope, Service};
 
 /// A machine on the network.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]

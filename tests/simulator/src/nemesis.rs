@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use quorate_replication::ids::NodeId;
+use quorate_protocol::ids::NodeId;
 use rand::RngExt;
 use rand::seq::{IndexedRandom, SliceRandom};
 

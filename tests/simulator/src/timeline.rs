@@ -8,9 +8,9 @@ use std::time::Duration;
 
 use futures_util::future::BoxFuture;
 use parking_lot::Mutex;
-use quorate_replication::catalog::Catalog;
-use quorate_replication::ids::{NodeId, Time};
-use quorate_replication::protocol::{Caller, Clock, Envelope, Network, Responder};
+use quorate_protocol::catalog::Catalog;
+use quorate_protocol::ids::{NodeId, Time};
+use quorate_protocol::runtime::{Caller, Clock, Envelope, Network, Responder};
 
 use crate::Host;
 use crate::traffic::Packet;

@@ -5,8 +5,8 @@ use std::io::Write;
 use std::time::Duration;
 use std::{env, thread};
 
-use quorate_replication::codec::encode;
-use quorate_replication::ids::Digest;
+use quorate_protocol::codec::encode;
+use quorate_protocol::ids::Digest;
 
 use crate::{Cluster, Content, Message};
 

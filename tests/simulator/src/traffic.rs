@@ -5,8 +5,8 @@ use std::mem;
 use std::sync::Arc;
 use std::time::Duration;
 
-use quorate_replication::ids::NodeId;
-use quorate_replication::protocol::{Answer, Caller, Envelope, Output, Responder, TICK, Ticket};
+use quorate_protocol::ids::NodeId;
+use quorate_protocol::runtime::{Answer, Caller, Envelope, Output, Responder, TICK, Ticket};
 use rand::RngExt;
 
 use crate::timeline::{Event, Process};

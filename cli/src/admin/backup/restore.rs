@@ -4,8 +4,8 @@ use std::path::PathBuf;
 
 use clap::Args;
 use quorate::{Client, Config, Db, Result, SharedKeyspace, Value};
-use quorate_replication::catalog::Catalog;
-use quorate_replication::identity::Right;
+use quorate_protocol::catalog::Catalog;
+use quorate_protocol::identity::Right;
 
 use super::{Manifest, Saved, copy};
 use crate::failure::{Failure, Outcome, Status};

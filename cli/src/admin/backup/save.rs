@@ -5,9 +5,9 @@ use std::path::PathBuf;
 
 use clap::Args;
 use quorate::{Client, Db, Result};
-use quorate_replication::catalog::{Catalog, KeyspaceEntry};
+use quorate_protocol::catalog::{Catalog, KeyspaceEntry};
+use quorate_protocol::identity::Right;
 use quorate_replication::folder::create_private_folder;
-use quorate_replication::identity::Right;
 
 use super::{Manifest, Saved, VERSION, copy};
 use crate::failure::{Failure, Outcome};

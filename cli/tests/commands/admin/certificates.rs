@@ -2,8 +2,8 @@
 
 use std::sync::Arc;
 
+use quorate_protocol::identity::{Authority, Credential, DAY, SecretKey, Terms};
 use quorate_replication::folder::{ClientFile, now};
-use quorate_replication::identity::{Authority, Credential, DAY, SecretKey, Terms};
 
 use super::{becomes_healthy, status};
 use crate::support::{Cluster, eventually};
@@ -95,7 +95,7 @@ fn an_over_delegated_certificate_cannot_write() {
         None,
     )
     .unwrap();
-    let link = quorate_replication::protocol::Link::new(
+    let link = quorate_protocol::runtime::Link::new(
         dialer,
         Arc::new(forged.clone()),
         file.catalog.clone(),
@@ -103,7 +103,7 @@ fn an_over_delegated_certificate_cannot_write() {
         [0; 32],
     );
     let answers = |link| {
-        quorate_replication::net::block_on(quorate_replication::admin::Survey::take(link))
+        quorate_replication::net::block_on(quorate_protocol::health::Survey::take(link))
             .map_or(0, |survey| survey.up().len())
     };
     assert_eq!([answers(client.link()), answers(&link)], [1, 0]);

@@ -7,11 +7,12 @@ use std::sync::Arc;
 use quorate_engine::{Error, ErrorKind, Result};
 
 use super::Admin;
-use crate::admin::{check_can_still_vote, check_keyspaces_go_on, propose_if, stopped_after};
-use crate::catalog::{Catalog, Change, Standing, Style};
-use crate::ids::NodeId;
 use crate::net::block_on;
-use crate::secrecy;
+use quorate_protocol::catalog::{Catalog, Change, Standing, Style};
+use quorate_protocol::health::{check_can_still_vote, check_keyspaces_go_on, stopped_after};
+use quorate_protocol::ids::NodeId;
+use quorate_protocol::runtime::propose_if;
+use quorate_protocol::secrecy;
 
 /// A change that is safe to make to this catalog.
 pub(super) struct Checked {

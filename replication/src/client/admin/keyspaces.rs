@@ -3,11 +3,11 @@
 use quorate_engine::{Error, ErrorKind, Result};
 
 use super::Admin;
-use crate::admin::{KeyspaceStatus, check_keyspaces_go_on};
-use crate::catalog::{Catalog, Change, KeyspaceEntry};
 use crate::net::block_on;
-use crate::policy::Policy;
-use crate::secrecy;
+use quorate_protocol::catalog::{Catalog, Change, KeyspaceEntry};
+use quorate_protocol::health::{KeyspaceStatus, check_keyspaces_go_on};
+use quorate_protocol::policy::Policy;
+use quorate_protocol::secrecy;
 
 impl Admin {
     /// Creates a keyspace, and deals its key if it is secret. An unsafe policy is refused, with

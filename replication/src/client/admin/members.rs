@@ -8,12 +8,12 @@ use std::path::Path;
 use quorate_engine::{Error, ErrorKind, Result};
 
 use super::Admin;
-use crate::catalog::{Catalog, Change, Eviction};
 use crate::folder::{NODE_LIFETIME_DAYS, NodeFolder, read_authority};
-use crate::identity::{Authority, Credential, DAY, PublicKey, Terms};
-use crate::ids::{NodeId, Weight};
 use crate::net::block_on;
-use crate::voting;
+use quorate_protocol::catalog::{Catalog, Change, Eviction};
+use quorate_protocol::identity::{Authority, Credential, DAY, PublicKey, Terms};
+use quorate_protocol::ids::{NodeId, Weight};
+use quorate_protocol::voting;
 
 /// How a member is replaced. By default the new node takes over the old one's address.
 #[derive(Clone, Debug, Default)]

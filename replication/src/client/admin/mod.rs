@@ -13,13 +13,14 @@ use quorate_engine::{Error, ErrorKind, Result};
 pub use members::Replacement;
 
 use super::Client;
-use crate::admin::{Status, Survey, deliver_certificate, propose};
-use crate::catalog::{Catalog, Change};
-use crate::identity::{Chain, Right, Rights};
 use crate::net::block_on;
-use crate::protocol::Link;
-use crate::quorum;
-use crate::secrecy::{self, Keyring};
+use quorate_protocol::catalog::{Catalog, Change, Protocol};
+use quorate_protocol::health::{Status, Survey};
+use quorate_protocol::identity::{Chain, Right, Rights};
+use quorate_protocol::node::deliver_certificate;
+use quorate_protocol::quorum;
+use quorate_protocol::runtime::{Link, propose};
+use quorate_protocol::secrecy::{self, Keyring};
 
 const POLL: Duration = Duration::from_millis(200);
 /// Handing out shares is a favour, and must not hold up a status for long.
@@ -150,7 +151,9 @@ impl Admin {
             keyspaces.map(|entry| secrecy::hand_out(&link, entry.id)),
         ));
         let moving = survey.catalog.keyspaces.values().filter(|entry| {
-            entry.moving_to.is_some() && entry.policy.faulty() > 0 && quorum::is_ours(entry)
+            entry.moving_to.is_some()
+                && entry.policy.faulty() > 0
+                && entry.protocol() == Protocol::Quorum
         });
         let handles: Vec<_> = moving
             .map(|entry| quorum::Handle::new(link.clone(), entry.id, Keyring::default()))

@@ -16,8 +16,8 @@ pub use watcher::SharedWatcher;
 
 use super::SharedKeyspace;
 use super::backend::{Attempt, Backend, Pending};
-use crate::protocol::{Page, Span, Swap, Writes};
-use crate::voting::{Handle, ReadMode, Transaction};
+use quorate_protocol::runtime::{Page, Span, Swap, Writes};
+use quorate_protocol::voting::{Handle, ReadMode, Transaction};
 
 impl SharedKeyspace {
     /// The same voting keyspace, whose reads and transactions see data as recent as `mode` says.

@@ -5,9 +5,9 @@ use std::fmt;
 use quorate_engine::Result;
 
 use crate::client::Client;
-use crate::ids::KeyspaceId;
 use crate::net::block_on;
-use crate::voting::{self, Handle, SubmissionId, TransactionStatus};
+use quorate_protocol::ids::KeyspaceId;
+use quorate_protocol::voting::{self, Handle, SubmissionId, TransactionStatus};
 
 /// A transaction that was [submitted](Client::submit). Keep its [`id`](Self::id) to outlive a restart.
 #[derive(Clone)]

@@ -7,11 +7,11 @@ use bytes::Bytes;
 use quorate_engine::{Error, ErrorKind, Result, Value};
 
 use super::TransactionHandle;
-use crate::client::iter::MOST_PAGE_ROWS;
+use crate::client::iter::MAX_PAGE_ROWS;
 use crate::client::{Client, SharedKeyspace, limits};
 use crate::net::block_on;
-use crate::protocol::Span;
-use crate::voting::Transaction;
+use quorate_protocol::runtime::Span;
+use quorate_protocol::voting::Transaction;
 
 /// Reads and writes in any voting keyspaces that take effect together. See [`Client::transaction`].
 ///
@@ -181,7 +181,7 @@ impl VotingTransaction {
     async fn rows(&mut self, keyspace: &SharedKeyspace, span: Span) -> Result<Vec<(Value, Value)>> {
         let (mut rows, mut rest) = (Vec::new(), Some(span));
         while let Some(span) = rest.filter(|span| !span.is_empty()) {
-            let page = (self.using(keyspace)?).scan_in(keyspace.entry.id, span, MOST_PAGE_ROWS);
+            let page = (self.using(keyspace)?).scan_in(keyspace.entry.id, span, MAX_PAGE_ROWS);
             let page = page.await;
             let page = self.note(page)?;
             let found = page.rows.iter();

@@ -7,7 +7,7 @@ use quorate_engine::{ErrorKind, Event, Result};
 
 use crate::client::{Client, SharedKeyspace, limits};
 use crate::net::block_on;
-use crate::voting::{Change, Watch};
+use quorate_protocol::voting::{Change, Watch};
 
 /// The changes to some keys of a voting keyspace, in commit order.
 ///

@@ -1,0 +1,29 @@
+//! Quorate's replication protocols, with no sockets, files, threads or clock.
+//!
+//! Messages, time and randomness come in as arguments, so a real node and the simulator run the
+//! same code. Use it through the crate `quorate`: this one may change in any release.
+
+// Each group imports only from those above it.
+
+pub mod codec;
+pub mod ids;
+
+pub mod identity;
+pub mod policy;
+
+pub mod catalog;
+pub mod coding;
+
+pub mod runtime;
+
+pub mod gossip;
+pub mod secrecy;
+
+pub mod causal;
+pub mod counter;
+pub mod quorum;
+pub mod voting;
+
+pub mod node;
+
+pub mod health;

@@ -1,0 +1,193 @@
+//! One caller's standing connection to the cluster: who it is, and what it knows of the catalog.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::{Mutex, RwLock};
+use quorate_engine::{Error, ErrorKind, Result};
+use rand::SeedableRng;
+
+use super::{Clock, Network, Operation, Random};
+use crate::catalog::{Catalog, KeyspaceEntry};
+use crate::identity::Credential;
+use crate::ids::{KeyspaceId, NodeId};
+
+const DEFAULT_TIMEOUT: Duration = Duration::from_secs(10);
+/// Longer timeouts are cut to this, so that deadlines cannot overflow.
+const MAX_TIMEOUT: Duration = Duration::from_secs(365 * 24 * 3600);
+
+/// Clones share everything but the timeout.
+#[derive(Clone)]
+pub struct Link {
+    shared: Arc<Shared>,
+    timeout: Duration,
+}
+
+struct Shared {
+    network: Arc<dyn Network>,
+    local_node: Option<NodeId>,
+    credential: RwLock<Arc<Credential>>,
+    catalog: RwLock<Arc<Catalog>>,
+    random: Mutex<Random>,
+    /// The nodes that failed to answer when last asked.
+    suspects: RwLock<BTreeSet<NodeId>>,
+    refreshing: futures_util::lock::Mutex<()>,
+}
+
+impl Link {
+    /// `catalog` must be one that the caller trusts; `local_node` is the node in its process, if any.
+    pub fn new(
+        network: Arc<dyn Network>,
+        credential: Arc<Credential>,
+        catalog: Arc<Catalog>,
+        local_node: Option<NodeId>,
+        seed: [u8; 32],
+    ) -> Self {
+        network.learn(&catalog);
+        let shared = Arc::new(Shared {
+            network,
+            local_node,
+            credential: RwLock::new(credential),
+            catalog: RwLock::new(catalog),
+            random: Mutex::new(Random::from_seed(seed)),
+            suspects: RwLock::default(),
+            refreshing: futures_util::lock::Mutex::new(()),
+        });
+        let timeout = DEFAULT_TIMEOUT;
+        Self { shared, timeout }
+    }
+
+    #[must_use]
+    pub fn with_timeout(&self, timeout: Duration) -> Self {
+        let shared = Arc::clone(&self.shared);
+        let timeout = timeout.min(MAX_TIMEOUT);
+        Self { shared, timeout }
+    }
+
+    pub fn timeout(&self) -> Duration {
+        self.timeout
+    }
+
+    /// Starts the clock on one call to a keyspace.
+    pub fn operation(&self, keyspace: KeyspaceId) -> Operation {
+        Operation::new(self.clone(), Some(keyspace))
+    }
+
+    /// Starts the clock on one call that concerns no single keyspace.
+    pub fn cluster_operation(&self) -> Operation {
+        Operation::new(self.clone(), None)
+    }
+
+    /// The node in this process, which is reached without the network.
+    pub fn local_node(&self) -> Option<NodeId> {
+        self.shared.local_node
+    }
+
+    pub fn credential(&self) -> Arc<Credential> {
+        self.shared.credential.read().clone()
+    }
+
+    pub fn renew(&self, credential: Arc<Credential>) {
+        *self.shared.credential.write() = credential;
+    }
+
+    /// The newest catalog that this caller knows of.
+    pub fn catalog(&self) -> Arc<Catalog> {
+        self.shared.catalog.read().clone()
+    }
+
+    /// Whether the keyspace still exists, and has not changed since `entry`.
+    pub fn is_current(&self, entry: &KeyspaceEntry) -> bool {
+        let catalog = self.catalog();
+        let newest = catalog.keyspaces.get(&entry.id);
+        newest.is_some_and(|newest| newest.changed == entry.changed)
+    }
+
+    /// Takes up a catalog that the caller has verified, unless it knows a later one.
+    pub fn adopt(&self, catalog: Arc<Catalog>) {
+        let mut known = self.shared.catalog.write();
+        if catalog.epoch > known.epoch {
+            self.shared.network.learn(&catalog);
+            *known = catalog;
+        }
+    }
+
+    /// Looks a keyspace up by name, asking the nodes if it is not yet known here.
+    pub async fn find_keyspace(&self, name: &str) -> Result<Arc<KeyspaceEntry>> {
+        let find = || {
+            let catalog = self.catalog();
+            let mut entries = catalog.keyspaces.values();
+            entries.find(|entry| entry.name == name).cloned()
+        };
+        if let Some(entry) = find() {
+            return Ok(entry);
+        }
+        let operation = self.cluster_operation();
+        while !operation.refresh_until(|_| find().is_some()).await {
+            operation.retry().await?;
+        }
+        find().ok_or_else(|| {
+            let advice = "`quorate keyspace create` makes one";
+            let message = format!("the cluster has no keyspace {name:?}; {advice}");
+            Error::new(ErrorKind::NotFound, message)
+        })
+    }
+
+    /// `nodes` in the order in which to ask them: the local node first, and the recently silent last.
+    pub fn by_preference(&self, nodes: &[NodeId]) -> Vec<NodeId> {
+        let suspects = self.shared.suspects.read();
+        let mut nodes = nodes.to_vec();
+        nodes.sort_by_key(|&node| {
+            (
+                suspects.contains(&node),
+                Some(node) != self.shared.local_node,
+            )
+        });
+        nodes
+    }
+
+    /// Records whether a node is worth asking early. A fanout does this for every answer and silence.
+    pub fn set_suspect(&self, node: NodeId, suspect: bool) {
+        if self.shared.suspects.read().contains(&node) != suspect {
+            let mut suspects = self.shared.suspects.write();
+            if suspect {
+                suspects.insert(node);
+            } else {
+                suspects.remove(&node);
+            }
+        }
+    }
+
+    pub fn clock(&self) -> Clock {
+        self.shared.network.clock()
+    }
+
+    pub async fn sleep(&self, duration: Duration) {
+        self.sleep_until(self.clock().uptime + duration).await;
+    }
+
+    /// Waits until the clock's uptime has reached `uptime`.
+    pub async fn sleep_until(&self, uptime: Duration) {
+        self.shared.network.sleep_until(uptime).await;
+    }
+
+    /// Runs a task that nobody waits for. It ends with the process, so it must be safe to cut short.
+    pub fn spawn(&self, task: impl Future<Output = ()> + Send + 'static) {
+        self.shared.network.spawn(Box::pin(task));
+    }
+
+    /// Lends the generator, which is fit for keys and nonces.
+    pub fn random<T>(&self, draw: impl FnOnce(&mut Random) -> T) -> T {
+        draw(&mut self.shared.random.lock())
+    }
+
+    pub(super) fn network(&self) -> &dyn Network {
+        &*self.shared.network
+    }
+
+    /// Held while the catalog is fetched, so that concurrent calls do not all fetch it.
+    pub(super) fn refreshing(&self) -> &futures_util::lock::Mutex<()> {
+        &self.shared.refreshing
+    }
+}

@@ -1,0 +1,114 @@
+//! A share with what proves it genuine.
+//!
+//! The catalog holds one hash for each dealt secret: that of a list, with the hash of every seat's
+//! share and then of the secret. Each share travels with the list, so anyone can check it alone.
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+
+use super::shamir::{self, Secret};
+use crate::catalog::{Dealing, SEATS, Seat};
+use crate::ids::Digest;
+use crate::policy::CheckedPolicy;
+use crate::runtime::Random;
+
+/// Which of a keyspace's secrets is meant.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub enum Half {
+    /// The key that decrypts, and encrypts too.
+    Reading,
+    /// In the public-key form, the key that only encrypts.
+    Writing,
+}
+
+impl Half {
+    /// The halves that a policy deals, each with its threshold.
+    pub fn dealt(policy: &CheckedPolicy) -> impl Iterator<Item = (Self, usize)> + use<> {
+        let thresholds = [
+            (Self::Reading, policy.secret()),
+            (Self::Writing, policy.write_secret()),
+        ];
+        let dealt = |(half, threshold): (Self, Option<usize>)| Some((half, threshold?));
+        thresholds.into_iter().filter_map(dealt)
+    }
+
+    pub(super) fn threshold(self, policy: &CheckedPolicy) -> Option<usize> {
+        Self::dealt(policy).find_map(|(half, threshold)| (half == self).then_some(threshold))
+    }
+
+    fn commitment(self, dealing: &Dealing) -> Option<Digest> {
+        match self {
+            Self::Reading => Some(dealing.reading),
+            Self::Writing => dealing.writing,
+        }
+    }
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Share {
+    pub seat: Seat,
+    pub value: Secret,
+    hashes: Bytes,
+}
+
+impl Share {
+    /// Splits a secret among all seats. Returns the hash for the catalog too.
+    pub(super) fn deal(
+        secret: &Secret,
+        threshold: usize,
+        random: &mut Random,
+    ) -> (Digest, Vec<Self>) {
+        let values = shamir::split(secret, threshold, random);
+        let listed = values.iter().chain([secret]).enumerate();
+        let hashes: Vec<_> = listed.map(|(place, value)| hash(place, value).0).collect();
+        let hashes = Bytes::from(hashes.into_flattened());
+        let share = |(seat, value)| Self {
+            seat: Seat(seat),
+            value,
+            hashes: hashes.clone(),
+        };
+        let shares = (0..SEATS as u8).zip(values).map(share).collect();
+        (commit(&hashes), shares)
+    }
+
+    /// Whether this is what the dealer meant for `seat`.
+    pub fn is_genuine(&self, dealing: &Dealing, half: Half, seat: Option<Seat>) -> bool {
+        Some(self.seat) == seat
+            && half.commitment(dealing) == Some(commit(&self.hashes))
+            && self.lists(self.seat.0.into(), &self.value)
+    }
+
+    /// The secret behind genuine shares, if there are enough of them.
+    pub(super) fn combine(shares: &[Self]) -> Option<Secret> {
+        let first = shares.first()?;
+        shamir::combine(&points(shares)).filter(|secret| first.lists(SEATS, secret))
+    }
+
+    /// Another seat's share, if there are enough genuine ones.
+    pub(super) fn extend(shares: &[Self], seat: Seat) -> Option<Self> {
+        let first = shares.first()?;
+        let value = shamir::extend(&points(shares), seat)?;
+        first.lists(seat.0.into(), &value).then(|| Self {
+            seat,
+            value,
+            hashes: first.hashes.clone(),
+        })
+    }
+
+    fn lists(&self, place: usize, value: &Secret) -> bool {
+        self.hashes.chunks(32).nth(place) == Some(&hash(place, value).0)
+    }
+}
+
+fn points(shares: &[Share]) -> Vec<(Seat, &Secret)> {
+    let points = shares.iter().map(|share| (share.seat, &share.value));
+    points.collect()
+}
+
+fn hash(place: usize, value: &Secret) -> Digest {
+    Digest(blake3::keyed_hash(value.expose(), &[b's', place as u8]).into())
+}
+
+fn commit(hashes: &[u8]) -> Digest {
+    Digest::of_parts("share hashes", &[hashes])
+}
