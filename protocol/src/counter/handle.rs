@@ -13,13 +13,13 @@ use super::add::Lanes;
 use super::fold::{folds, offer, reencrypted};
 use super::read::{Gathered, gather};
 use super::record::{Author, nodes_fold};
-use super::request::{Request, Rows, Summary, only};
+use super::request::{Position, Request, Rows, Summary, only};
 use super::tally::Tally;
 use crate::catalog::Catalog;
 use crate::identity::Right;
-use crate::ids::{KeyEpoch, KeyspaceId, NodeId};
+use crate::ids::{KeyspaceId, NodeId};
 use crate::runtime::{Link, Operation, Page, Service, Span};
-use crate::secrecy::{Cipher, Keyring, Pass, Reencrypt, walk_deadline};
+use crate::secrecy::{Cipher, Keyring, OldestInPage, Pass, Reencrypt, Walk};
 
 /// A reader folds a counter that has this many closed lanes.
 const LANES_WORTH_FOLDING: usize = 8;
@@ -207,6 +207,8 @@ impl Handle {
 }
 
 impl Reencrypt for Handle {
+    type Cursor = Position;
+
     async fn reencrypt(&self, span: Span) -> Result<Pass> {
         let (operation, rows) = (self.link.operation(self.keyspace), Rows::of(span));
         loop {
@@ -233,27 +235,28 @@ impl Reencrypt for Handle {
         }
     }
 
-    async fn oldest_key_epoch(&self, node: NodeId) -> Result<Option<KeyEpoch>> {
-        let (keyspace, mut rows, mut oldest) = (self.keyspace, Rows::of(Span::ALL), None);
-        self.ask::<()>(node, &Request::Fence { keyspace }).await?;
-        let whole = walk_deadline(&self.link, keyspace);
-        while !whole.time_left().is_zero() {
-            let request = Request::Summarize {
-                keyspace,
-                rows: rows.clone(),
-            };
-            let summary: Summary = self.ask(node, &request).await?;
-            oldest = oldest.into_iter().chain(summary.oldest_key).min();
-            match summary.last {
-                None => return Ok(oldest),
-                last if last > rows.after => rows.after = last,
-                _ => {
-                    let message = "a node's account of its counters goes in circles";
-                    return Err(Error::new(ErrorKind::Damaged, message));
-                }
-            }
-        }
-        Err(whole.unavailable())
+    async fn fence(&self, walk: Walk) -> Result<()> {
+        let keyspace = self.keyspace;
+        self.ask(walk.node, &Request::Fence { keyspace }).await
+    }
+
+    async fn oldest_in_page(
+        &self,
+        walk: Walk,
+        after: Option<&Position>,
+    ) -> Result<OldestInPage<Position>> {
+        let (keyspace, after) = (self.keyspace, after.cloned());
+        let rows = Rows {
+            after,
+            ..Rows::of(Span::ALL)
+        };
+        let summary: Summary = self
+            .ask(walk.node, &Request::Summarize { keyspace, rows })
+            .await?;
+        Ok(OldestInPage {
+            key_epoch: summary.oldest_key,
+            last: summary.last,
+        })
     }
 }
 

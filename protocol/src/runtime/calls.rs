@@ -98,6 +98,11 @@ impl Span {
         }
     }
 
+    /// The keys after `key`, in order, or all keys.
+    pub fn all_after(key: Option<&Bytes>) -> Self {
+        key.map_or(Self::ALL, |key| Self::ALL.after(key.clone()))
+    }
+
     /// The keys that start with `prefix`, in order.
     pub fn prefix(prefix: &[u8]) -> Self {
         Self::ALL.under(prefix)

@@ -12,39 +12,18 @@ use quorate_engine::{Error, ErrorKind, Result};
 
 use super::deal::replace_key;
 use super::holders::roll_call;
+use super::reencrypt::oldest_key_epoch;
 use super::request::live_holders;
-use super::{Keyring, hand_out};
+use super::{Keyring, Reencrypt, Walk, hand_out};
 use crate::catalog::{Catalog, Change, KeyChange};
 use crate::identity::Right;
 use crate::ids::{KeyEpoch, KeyspaceId, NodeId};
 use crate::runtime::propose_if;
-use crate::runtime::{Link, Operation, Span};
+use crate::runtime::{Link, Span};
 
 /// How often all values are gone through while a running node still holds old ciphertext.
 const PASSES: usize = 3;
 const FIRST_PAUSE: Duration = Duration::from_millis(50);
-
-/// What re-keying needs of a protocol's client half.
-pub trait Reencrypt: Sync {
-    /// Rewrites those among the first keys of `span` that are under an older key. It never
-    /// supersedes a newer write.
-    fn reencrypt(&self, span: Span) -> impl Future<Output = Result<Pass>> + Send;
-
-    /// The oldest key that one node holds ciphertext under, decided or not. A faulty peer must
-    /// not be able to make a node's clean answer untrue afterwards.
-    fn oldest_key_epoch(
-        &self,
-        node: NodeId,
-    ) -> impl Future<Output = Result<Option<KeyEpoch>>> + Send;
-}
-
-/// What one call of [`Reencrypt::reencrypt`] did.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Pass {
-    pub seen: u64,
-    pub rewritten: u64,
-    pub rest: Option<Span>,
-}
 
 /// How far a re-key has come. It displays as one line.
 #[derive(Clone, Debug, Default)]
@@ -110,11 +89,6 @@ pub async fn rekey(
     run.enter(Stage::Dealing);
     replace_key(link, keyring, keyspace).await?;
     run.finish(false).await
-}
-
-/// Bounds a walk over all that one node holds. A faulty one could make up pages for ever.
-pub(crate) fn walk_deadline(link: &Link, keyspace: KeyspaceId) -> Operation {
-    link.with_timeout(link.timeout() * 60).operation(keyspace)
 }
 
 struct Run<'a, R, F> {
@@ -223,7 +197,7 @@ impl<R: Reencrypt, F: FnMut(&RekeyProgress) + Send> Run<'_, R, F> {
     async fn await_replicas(&mut self, epoch: KeyEpoch) -> Result<Laggards> {
         let (mut pause, mut clean) = (FIRST_PAUSE, false);
         loop {
-            let laggards = self.laggards(epoch).await?;
+            let laggards = self.laggards(epoch, clean).await?;
             if !laggards.running.is_empty() {
                 if pause > self.link.timeout() / 2 {
                     return Ok(laggards);
@@ -239,12 +213,17 @@ impl<R: Reencrypt, F: FnMut(&RekeyProgress) + Send> Run<'_, R, F> {
         }
     }
 
-    async fn laggards(&mut self, epoch: KeyEpoch) -> Result<Laggards> {
+    async fn laggards(&mut self, epoch: KeyEpoch, is_final: bool) -> Result<Laggards> {
         let as_of = self.link.catalog().keyspace(self.keyspace)?.all_nodes();
         let present = roll_call(self.link, self.keyspace).await?;
-        let asked = present
-            .iter()
-            .map(|&node| self.values.oldest_key_epoch(node));
+        let asked = present.iter().map(|&node| {
+            oldest_key_epoch(
+                self.link,
+                self.keyspace,
+                self.values,
+                Walk { node, is_final },
+            )
+        });
         let answers = join_all(asked).await;
         let catalog = self.link.catalog();
         let mut laggards = Laggards {

@@ -57,10 +57,6 @@ struct State {
     stored: resume::Stored,
     folds: fold::Folds,
     time: time::SessionTime,
-    /// The nodes that last said that they have nothing under a key older than this.
-    clean: BTreeMap<NodeId, KeyEpoch>,
-    /// How many keys re-encryption has looked at.
-    keys_seen: u64,
     /// By writer and key.
     equivocations: BTreeMap<(String, Bytes), Equivocation>,
 }

@@ -1,18 +1,20 @@
 //! Puts values under a new key, with stamps that sort just after their originals. A write that
 //! came later therefore wins, whichever of the two a node gets first.
 
+use bytes::Bytes;
 use quorate_engine::{ErrorKind, Result};
 
 use super::Handle;
-use crate::causal::{Body, KEYS_PER_EPOCH_CHECK, Oldest, Request, Write};
+use crate::causal::{Body, Oldest, Request, Write};
 use crate::identity::Right;
-use crate::ids::{KeyEpoch, NodeId};
 use crate::runtime::{Service, Span};
-use crate::secrecy::{Pass, Reencrypt};
+use crate::secrecy::{OldestInPage, Pass, Reencrypt, Walk};
 
 const PAGE_KEYS: usize = 512;
 
 impl Reencrypt for Handle {
+    type Cursor = Bytes;
+
     async fn reencrypt(&self, span: Span) -> Result<Pass> {
         let operation = self.begin(Right::Read).await?;
         let (cipher, found) = loop {
@@ -24,7 +26,6 @@ impl Reencrypt for Handle {
             operation.retry().await?;
         };
         let (seen, mut writes) = (found.rows.len() as u64, Vec::new());
-        self.session.state.lock().keys_seen += seen;
         for (key, row) in found.rows {
             // A twin may be under an old key, and nodes keep it until its sibling is superseded.
             let is_old = row.value.is_some() && row.key_epoch < cipher.epoch();
@@ -56,55 +57,30 @@ impl Reencrypt for Handle {
         })
     }
 
-    /// Once every node has answered that it is clean, the next question also closes the node to
-    /// older keys, so that a faulty node cannot slip in a value whose key is then forgotten. To
-    /// close it sooner would strand a write that only an absent node has.
-    async fn oldest_key_epoch(&self, node: NodeId) -> Result<Option<KeyEpoch>> {
-        let operation = self.operation();
-        let (entry, catalog) = (operation.entry()?, operation.catalog());
-        let (epoch, mut nodes) = (entry.keys.epoch(), entry.all_nodes());
-        nodes.retain(|node| catalog.members.contains_key(node));
-        let close = {
-            let clean = &self.session.state.lock().clean;
-            nodes.iter().all(|node| clean.get(node) == Some(&epoch))
-        };
-        let oldest = self.ask_for_oldest(node, close).await;
-        let clean = &mut self.session.state.lock().clean;
-        match oldest {
-            Ok(oldest) if oldest.is_none_or(|it| it >= epoch) => clean.insert(node, epoch),
-            _ => clean.remove(&node),
-        };
-        oldest
-    }
-}
-
-impl Handle {
-    async fn ask_for_oldest(&self, node: NodeId, close: bool) -> Result<Option<KeyEpoch>> {
-        let (keyspace, mut operation) = (self.session.keyspace, self.operation());
-        // Each page has a timeout of its own, but only as many as the keys that were seen can fill.
-        let mut pages = self.session.state.lock().keys_seen / KEYS_PER_EPOCH_CHECK as u64 + 1;
-        let (mut span, mut oldest) = (Span::ALL, None);
+    /// Only the final walk closes the node to older keys, so that a faulty node cannot slip in a
+    /// value whose key is then forgotten. A fence before every walk would strand a write that only
+    /// an absent node has.
+    async fn oldest_in_page(
+        &self,
+        walk: Walk,
+        after: Option<&Bytes>,
+    ) -> Result<OldestInPage<Bytes>> {
+        let (keyspace, operation) = (self.session.keyspace, self.operation());
         loop {
             let mut round = operation.round::<Oldest>(Service::Causal);
             let body = Body::OldestKeyEpoch {
-                span: span.clone(),
-                close,
+                span: Span::all_after(after),
+                close: walk.is_final,
             };
-            round.ask(node, &Request { keyspace, body });
-            let reply = round.next().await;
+            round.ask(walk.node, &Request { keyspace, body });
+            if let Some((_, page)) = round.next().await {
+                return Ok(OldestInPage {
+                    key_epoch: page.key_epoch,
+                    last: page.through,
+                });
+            }
             drop(round);
-            let Some((_, page)) = reply else {
-                operation.retry().await?;
-                continue;
-            };
-            oldest = oldest.into_iter().chain(page.key_epoch).min();
-            match page.through {
-                Some(key) => span = span.after(key),
-                None => return Ok(oldest),
-            }
-            if let Some(left) = pages.checked_sub(1) {
-                (pages, operation) = (left, self.operation());
-            }
+            operation.retry().await?;
         }
     }
 }

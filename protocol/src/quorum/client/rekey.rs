@@ -2,17 +2,18 @@
 
 use std::time::Duration;
 
+use bytes::Bytes;
 use quorate_engine::Result;
 
 use super::Handle;
 use super::commit::commit;
 use super::context::Context;
-use crate::ids::{KeyEpoch, NodeId};
+use crate::ids::NodeId;
 use crate::quorum::intent::Guards;
 use crate::quorum::message::{Ask, Status, Summary, Target};
 use crate::quorum::version::Version;
 use crate::runtime::{Span, Writes};
-use crate::secrecy::{Pass, Reencrypt, walk_deadline};
+use crate::secrecy::{OldestInPage, Pass, Reencrypt, Walk};
 
 const KEYS_PER_PASS: usize = 256;
 
@@ -41,6 +42,8 @@ impl Handle {
 }
 
 impl Reencrypt for Handle {
+    type Cursor = Bytes;
+
     async fn reencrypt(&self, span: Span) -> Result<Pass> {
         let operation = self.operation();
         let mut limit = KEYS_PER_PASS;
@@ -75,31 +78,32 @@ impl Reencrypt for Handle {
         }
     }
 
-    async fn oldest_key_epoch(&self, node: NodeId) -> Result<Option<KeyEpoch>> {
-        self.await_closing(node).await?;
-        let (mut span, mut oldest) = (Span::ALL, None);
-        let whole = walk_deadline(&self.link, self.keyspace);
-        while !whole.time_left().is_zero() {
-            let operation = self.operation();
-            let summary: Summary = loop {
-                let ask = Ask::Summarize {
-                    span: span.clone(),
-                    cap: Version::ZERO,
-                };
-                match Context::new(&operation, &self.memory)?
-                    .ask_one(node, ask, Duration::ZERO)
-                    .await
-                {
-                    Err(_) if operation.attempts() < 3 => operation.retry().await?,
-                    summary => break summary?,
-                }
+    async fn fence(&self, walk: Walk) -> Result<()> {
+        self.await_closing(walk.node).await
+    }
+
+    async fn oldest_in_page(
+        &self,
+        walk: Walk,
+        after: Option<&Bytes>,
+    ) -> Result<OldestInPage<Bytes>> {
+        let operation = self.operation();
+        let summary: Summary = loop {
+            let ask = Ask::Summarize {
+                span: Span::all_after(after),
+                cap: Version::ZERO,
             };
-            oldest = oldest.into_iter().chain(summary.oldest_key_epoch).min();
-            match summary.through {
-                Some(key) if span.contains(&key) => span = span.after(key),
-                _ => return Ok(oldest),
+            match Context::new(&operation, &self.memory)?
+                .ask_one(walk.node, ask, Duration::ZERO)
+                .await
+            {
+                Err(_) if operation.attempts() < 3 => operation.retry().await?,
+                summary => break summary?,
             }
-        }
-        Err(whole.unavailable())
+        };
+        Ok(OldestInPage {
+            key_epoch: summary.oldest_key_epoch,
+            last: summary.through,
+        })
     }
 }

@@ -8,9 +8,9 @@ use quorate_engine::{Error, ErrorKind, Result};
 use super::ask::{Belief, Route};
 use super::{Handle, ReadMode};
 use crate::identity::Right;
-use crate::ids::{KeyEpoch, KeyspaceId, NodeId};
+use crate::ids::KeyspaceId;
 use crate::runtime::{Operation, Page, Span, Swap, Writes};
-use crate::secrecy::{Cipher, Pass, Reencrypt, walk_deadline};
+use crate::secrecy::{Cipher, OldestInPage, Pass, Reencrypt, Walk};
 use crate::voting::query::{Answer, Rows, Subject};
 use crate::voting::submission::{
     AbortReason, Read, Update, Verdict, Write, check_right, split_stored, stored_value,
@@ -243,6 +243,8 @@ fn is_page_of(page: &Rows, span: &Span) -> bool {
 }
 
 impl Reencrypt for Handle {
+    type Cursor = Bytes;
+
     async fn reencrypt(&self, span: Span) -> Result<Pass> {
         let (operation, keyspace) = (self.operation(), self.keyspace);
         let range = (keyspace, &span, REENCRYPTED_ROWS);
@@ -271,27 +273,22 @@ impl Reencrypt for Handle {
     }
 
     /// Pending transactions need no look: under an old key they abort.
-    async fn oldest_key_epoch(&self, node: NodeId) -> Result<Option<KeyEpoch>> {
-        let (mut oldest, mut span) = (None, Span::ALL);
-        let whole = walk_deadline(&self.link, self.keyspace);
-        while !whole.time_left().is_zero() {
-            let operation = self.operation();
-            let subject = Subject::OldestKey(self.keyspace, span.clone());
-            let mut route = Route::to(self, &operation, node);
-            let reply = route
-                .read(subject, ReadMode::Local, Belief::Unchecked)
-                .await?;
-            let changed = operation.entry()?.changed;
-            let reply = reply.filter(|reply| reply.epoch >= changed);
-            let Some(Answer::OldestKey(epoch, last)) = reply.map(|reply| reply.answer) else {
-                return Err(operation.unavailable());
-            };
-            oldest = oldest.into_iter().chain(epoch).min();
-            match last.filter(|last| span.contains(last)) {
-                Some(last) => span = span.after(last),
-                None => return Ok(oldest),
-            }
+    async fn oldest_in_page(
+        &self,
+        walk: Walk,
+        after: Option<&Bytes>,
+    ) -> Result<OldestInPage<Bytes>> {
+        let operation = self.operation();
+        let subject = Subject::OldestKey(self.keyspace, Span::all_after(after));
+        let mut route = Route::to(self, &operation, walk.node);
+        let reply = route
+            .read(subject, ReadMode::Local, Belief::Unchecked)
+            .await?;
+        let changed = operation.entry()?.changed;
+        let reply = reply.filter(|reply| reply.epoch >= changed);
+        match reply.map(|reply| reply.answer) {
+            Some(Answer::OldestKey(key_epoch, last)) => Ok(OldestInPage { key_epoch, last }),
+            _ => Err(operation.unavailable()),
         }
-        Err(whole.unavailable())
     }
 }
