@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use parking_lot::Mutex;
-use quorate_engine::{Error, ErrorKind, Result};
+use quorate_engine::Result;
 use rand::RngExt;
 use serde::de::DeserializeOwned;
 

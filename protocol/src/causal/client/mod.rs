@@ -24,7 +24,7 @@ pub use resume::Rebuild;
 
 use super::{Context, Equivocation};
 use crate::identity::{Right, check_name};
-use crate::ids::{KeyEpoch, KeyspaceId, NodeId};
+use crate::ids::KeyspaceId;
 use crate::runtime::{Link, Operation, Page, Span};
 use crate::secrecy::Keyring;
 

@@ -8,7 +8,7 @@ use quorate_engine::{Error, ErrorKind, Result};
 use super::ask::{Belief, Route};
 use super::{Handle, ReadMode};
 use crate::identity::Right;
-use crate::ids::KeyspaceId;
+use crate::ids::{KeyEpoch, KeyspaceId};
 use crate::runtime::{Operation, Page, Span, Swap, Writes};
 use crate::secrecy::{Cipher, OldestInPage, Pass, Reencrypt, Walk};
 use crate::voting::query::{Answer, Rows, Subject};
