@@ -100,10 +100,12 @@ impl Error {
 /// Making and rewording errors, for Quorate's own crates.
 #[doc(hidden)]
 impl Error {
+    /// An error of kind [`ErrorKind::Invalid`].
     pub fn invalid(message: impl Into<String>) -> Self {
         Self::new(ErrorKind::Invalid, message)
     }
 
+    /// An error of kind [`ErrorKind::TooLarge`]. `what` is a noun, and `limit` includes its unit.
     pub fn too_large(what: &str, size_bytes: usize, limit: &str) -> Self {
         let message = format!("the {what} has {size_bytes} bytes, and the limit is {limit}");
         Self::new(ErrorKind::TooLarge, message)
@@ -126,6 +128,7 @@ impl Error {
         error
     }
 
+    /// An error of kind [`ErrorKind::Damaged`]. `what` is a clause that says what is wrong.
     pub fn damaged(file: impl Into<PathBuf>, offset: Option<u64>, what: impl fmt::Display) -> Self {
         let file = file.into();
         let place = offset.map_or(String::new(), |offset| format!(" at offset {offset}"));

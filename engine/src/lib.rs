@@ -1,8 +1,11 @@
 //! Quorate's storage engine: ordered keyspaces, snapshots and transactions on one machine.
 //!
+//! It is a log-structured engine: commits go to a write-ahead log and a memtable, checkpoints flush
+//! memtables into an ordered store, and large values are kept apart in value files.
+//!
 //! Use it through the crate `quorate`, which exports everything here. Start at [`Db`].
 
-// Imports point one way: api → core → layers → store → rows.
+// Imports point one way: simulation → api → core → layers → store → rows → value, limits, error.
 mod api;
 mod core;
 mod error;

@@ -12,7 +12,7 @@ pub const MAX_BATCH_BYTES: usize = 1 << 30;
 /// The longest name of a keyspace.
 pub const MAX_NAME_BYTES: usize = 255;
 
-/// A node stores a user's longest key behind a prefix of its own.
+/// The key limit of a node's own database, which stores a user's longest key behind a prefix.
 pub(crate) const MAX_WIDE_KEY_BYTES: usize = 48 << 10;
 
 #[inline]

@@ -12,6 +12,7 @@ use crate::{Config, Db, Result};
 pub struct SimulatedDisk(Simulated);
 
 impl SimulatedDisk {
+    /// An empty disk, with no fault planned.
     pub fn new() -> Self {
         Self::default()
     }
@@ -26,6 +27,7 @@ impl SimulatedDisk {
         )
     }
 
+    /// Opens the database with `config`, but always on the memory store and without threads.
     pub fn open_with(&self, config: Config) -> Result<Db> {
         config.open_simulated(self.0.mount())
     }

@@ -5,19 +5,23 @@ use std::cmp::Ordering;
 use std::fmt;
 use std::ops::Deref;
 
-use crate::rows::Bytes;
+use byteview::ByteView;
 
 /// A key or a value read from the database. It derefs to `[u8]`, and cloning it copies no bytes.
 #[derive(Clone, Default)]
 pub struct Value {
-    stored: Bytes,
+    stored: ByteView,
     prefix_bytes: u8,
 }
 
 impl Value {
     /// What follows the engine's own prefix in `stored`.
     #[inline]
-    pub(crate) fn after(prefix_bytes: usize, stored: Bytes) -> Self {
+    pub(crate) fn after(prefix_bytes: usize, stored: ByteView) -> Self {
+        debug_assert!(
+            prefix_bytes <= u8::MAX.into(),
+            "a prefix is a keyspace's id or a cell's header"
+        );
         Self {
             prefix_bytes: prefix_bytes.min(stored.len()) as u8,
             stored,

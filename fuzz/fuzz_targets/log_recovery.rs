@@ -64,7 +64,7 @@ impl Run {
                     .max(self.released);
                 self.log.release(self.released)?;
             }
-            9 => self.log.vouch()?,
+            9 => self.log.persist_synced()?,
             10 => {
                 let fault = [Fault::Once, Fault::Full, Fault::Dead][usize::from(argument % 3)];
                 self.disk.plan(fault, (argument / 16).into());
@@ -110,7 +110,7 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
         let _ = run.step(action, argument);
     }
     run.crash(1);
-    run.log.vouch().unwrap();
+    run.log.persist_synced().unwrap();
 
     damage
         .as_chunks()

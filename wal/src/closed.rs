@@ -1,5 +1,5 @@
-//! A segment that takes no more frames. Under a second name it can outlive the log, so that its
-//! long records need not be written again.
+//! A segment that takes no more frames. The engine can *keep* it under a hard link after the log
+//! has released it, so that its large values need not be written a second time.
 
 use std::path::{Path, PathBuf};
 
@@ -12,15 +12,15 @@ use crate::reader::Reader;
 pub const LONG_RECORD_BYTES: usize = 4 << 10;
 
 /// A segment that is synced, and that a durable head no longer names as the last.
-pub struct Closed {
+pub struct ClosedSegment {
     pub(crate) path: PathBuf,
     pub(crate) frames_bytes: u64,
     /// Positions with their offsets, ascending.
     pub(crate) long_records: Vec<(u64, u64)>,
 }
 
-impl Closed {
-    /// The size of the file, without the zeros behind its frames.
+impl ClosedSegment {
+    /// The size of the file, without its preallocated zeros.
     pub fn size_bytes(&self) -> u64 {
         self.frames_bytes
     }
@@ -31,8 +31,8 @@ impl Closed {
         Some(self.long_records[found.ok()?].1)
     }
 
-    /// Durably gives the file the second name `path`, and drops its zeros. Some file systems
-    /// refuse. The log is sound whatever comes of it.
+    /// Durably hard-links the file as `path`, and truncates its preallocated zeros. It fails on
+    /// file systems without hard links. The log stays valid whether or not it succeeds.
     pub fn keep_as(&self, disk: &Disk, path: &Path) -> Result<()> {
         disk.link(&self.path, path)?;
         let file = disk.open(path, Access::Write)?;
@@ -46,15 +46,15 @@ impl Closed {
 /// apart. Returns the offset of the first damage.
 pub fn read_kept(disk: &Disk, path: &Path, mut found: impl FnMut(&[u8])) -> Result<Option<u64>> {
     let mut reader = Reader::new(disk.open_expected(path, Access::Read)?, None)?;
-    let (mut offset, mut sound_until) = (0, 0);
+    let (mut offset, mut intact_until) = (0, 0);
     while let Some((start, header)) = reader.find_header(offset)? {
         reader.salt = Some(header.salt);
         offset = start.saturating_add(header.frame_bytes());
         let payload = reader.payload(start, &header)?;
         records(payload).for_each(&mut found);
-        if start == sound_until && header.matches(payload) {
-            sound_until = offset;
+        if start == intact_until && header.matches(payload) {
+            intact_until = offset;
         }
     }
-    Ok((sound_until < reader.size).then_some(sound_until))
+    Ok((intact_until < reader.size).then_some(intact_until))
 }

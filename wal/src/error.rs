@@ -4,25 +4,41 @@ use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+/// The result of any call to the log or the disk.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
-/// Cloneable, because one failed sync is the answer to every commit that waited for it.
+/// An I/O failure, or stored bytes that cannot be used. It is `Clone` because a failed sync is
+/// returned to every commit of its group.
 #[derive(Clone, Debug, thiserror::Error)]
 pub enum Error {
+    /// The file system failed a call.
     #[error("could not {action} {}: {source}", file.display())]
     Io {
+        /// The verb that completes "could not …".
         action: &'static str,
+        /// The file or folder that the call was for.
         file: PathBuf,
+        /// The operating system's error.
         source: Arc<io::Error>,
     },
+    /// A file is missing, truncated or corrupt.
     #[error("{} is damaged: {what}", file.display())]
     Damaged {
+        /// The damaged file.
         file: PathBuf,
+        /// Where in the file the damage starts, if that is known.
         offset: Option<u64>,
+        /// What is wrong, as a clause for the message.
         what: String,
     },
+    /// A file is intact, but in a format that this release does not know.
     #[error("{} has format version {version}, which needs a newer Quorate", file.display())]
-    UnknownVersion { file: PathBuf, version: u32 },
+    UnknownVersion {
+        /// The file that states the version.
+        file: PathBuf,
+        /// Its format version.
+        version: u32,
+    },
 }
 
 impl Error {
@@ -42,6 +58,7 @@ impl Error {
         }
     }
 
+    /// Whether a call failed because its file or folder does not exist.
     pub fn is_not_found(&self) -> bool {
         matches!(self, Self::Io { source, .. } if source.kind() == io::ErrorKind::NotFound)
     }

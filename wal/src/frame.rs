@@ -12,10 +12,11 @@
 //! 48       payload: for each record, its length (u32) and its bytes          little-endian
 //! ```
 //!
-//! The salt and the offset keep a frame that is stored inside a record from passing as a real one.
+//! A user's value may itself contain a frame. The salt, which is random for each log, and the
+//! offset in the checksum keep recovery from taking that for a real one.
 
 pub(crate) const HEADER_BYTES: usize = 48;
-/// What precedes each record.
+/// The length prefix of each record.
 pub(crate) const LENGTH_BYTES: usize = 4;
 pub(crate) static ZEROS: [u8; 4096] = [0; 4096];
 
@@ -31,7 +32,7 @@ pub(crate) struct Header {
 }
 
 impl Header {
-    pub fn encode(&self, offset: u64) -> [u8; HEADER_BYTES] {
+    pub(crate) fn encode(&self, offset: u64) -> [u8; HEADER_BYTES] {
         let mut bytes = [0; HEADER_BYTES];
         bytes[4..8].copy_from_slice(&self.salt.to_le_bytes());
         bytes[8..12].copy_from_slice(&self.payload_checksum.to_le_bytes());
@@ -45,8 +46,8 @@ impl Header {
         bytes
     }
 
-    /// The header that `bytes` start with, if it is sound and was written at `offset`.
-    pub fn decode(bytes: &[u8], offset: u64) -> Option<Self> {
+    /// The header that `bytes` start with, if it is intact and was written at `offset`.
+    pub(crate) fn decode(bytes: &[u8], offset: u64) -> Option<Self> {
         let bytes = bytes.get(..HEADER_BYTES)?;
         let u32_at = |at: usize| Some(u32::from_le_bytes(*bytes[at..].first_chunk()?));
         let u64_at = |at: usize| Some(u64::from_le_bytes(*bytes[at..].first_chunk()?));
@@ -63,18 +64,19 @@ impl Header {
         (header.records > 0 && u32_at(0)? == checksum(offset, &bytes[4..])).then_some(header)
     }
 
-    pub fn matches(&self, payload: &[u8]) -> bool {
+    /// Whether `payload` has the length, checksum and record count that this header states.
+    pub(crate) fn matches(&self, payload: &[u8]) -> bool {
         payload.len() as u64 == self.payload_bytes
             && crc32fast::hash(payload) == self.payload_checksum
             && records(payload).count() == self.records as usize
     }
 
     /// The position after the frame's last record.
-    pub fn next(&self) -> u64 {
+    pub(crate) fn next(&self) -> u64 {
         self.first + u64::from(self.records)
     }
 
-    pub fn frame_bytes(&self) -> u64 {
+    pub(crate) fn frame_bytes(&self) -> u64 {
         self.payload_bytes.saturating_add(HEADER_BYTES as u64)
     }
 }
@@ -86,25 +88,26 @@ fn checksum(offset: u64, fields: &[u8]) -> u32 {
     hasher.finalize()
 }
 
-/// Records that wait to be written, behind room for their header.
+/// A frame being built: room for the header, then the records appended so far.
 #[derive(Default)]
-pub(crate) struct Draft {
+pub(crate) struct FrameBuffer {
     pub bytes: Vec<u8>,
     pub records: u32,
 }
 
-impl Draft {
-    pub fn push(&mut self, write: impl FnOnce(&mut Vec<u8>)) {
+impl FrameBuffer {
+    pub(crate) fn push(&mut self, write: impl FnOnce(&mut Vec<u8>)) {
         pad_with_zeros(&mut self.bytes, HEADER_BYTES);
         let start = self.bytes.len() + LENGTH_BYTES;
         self.bytes.extend_from_slice(&[0; LENGTH_BYTES]);
         write(&mut self.bytes);
-        let length = u32::try_from(self.bytes.len() - start).expect("a record is under 4 GiB");
+        let length =
+            u32::try_from(self.bytes.len() - start).expect("callers keep a record under 4 GiB");
         self.bytes[start - LENGTH_BYTES..start].copy_from_slice(&length.to_le_bytes());
         self.records += 1;
     }
 
-    pub fn clear(&mut self) {
+    pub(crate) fn clear(&mut self) {
         self.bytes.clear();
         self.bytes.shrink_to(8 << 20);
         self.records = 0;

@@ -1,8 +1,10 @@
 //! The file `head`, which names the log's segments so that a missing one is noticed.
 //!
 //! ```text
-//! salt (u64) | a synced position (u64) | first position of each segment (u64)...   sealed
+//! salt (u64) | a synced position (u64) | first position of each segment (u64)...
 //! ```
+//!
+//! It is a checksummed file, replaced atomically.
 
 use std::path::{Path, PathBuf};
 
@@ -14,20 +16,20 @@ const MAGIC: &[u8; 8] = b"QuorHead";
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Head {
     pub salt: u32,
-    /// The log was synced at least this far. After a clean close, this is its end.
+    /// The synced watermark when the head was written. After a clean close, this is the log's end.
     pub synced: u64,
-    /// Ascending, and never empty.
+    /// The first position of each segment. Ascending, and never empty.
     pub segments: Vec<u64>,
 }
 
 impl Head {
-    pub fn path(folder: &Path) -> PathBuf {
+    pub(crate) fn path(folder: &Path) -> PathBuf {
         folder.join("head")
     }
 
-    pub fn read(disk: &Disk, folder: &Path) -> Result<Self> {
+    pub(crate) fn read(disk: &Disk, folder: &Path) -> Result<Self> {
         let path = Self::path(folder);
-        let bytes = disk.read_sealed(&path, MAGIC)?;
+        let bytes = disk.read_checksummed(&path, MAGIC)?;
         let words = bytes.as_chunks().0.iter().copied().map(u64::from_le_bytes);
         match words.collect::<Vec<_>>()[..] {
             [salt, synced, ref segments @ ..]
@@ -43,14 +45,18 @@ impl Head {
         }
     }
 
-    pub fn write(&self, disk: &Disk, folder: &Path) -> Result<()> {
+    pub(crate) fn write(&self, disk: &Disk, folder: &Path) -> Result<()> {
+        debug_assert!(
+            !self.segments.is_empty() && self.segments.is_sorted_by(|a, b| a < b),
+            "the head lists at least one segment, in ascending order"
+        );
         let words = [&[self.salt.into(), self.synced], &self.segments[..]].concat();
         let bytes: Vec<u8> = words.into_iter().flat_map(u64::to_le_bytes).collect();
-        disk.write_sealed(&Self::path(folder), MAGIC, &bytes)
+        disk.write_checksummed(&Self::path(folder), MAGIC, &bytes)
     }
 
     /// Removes the segments that this head, which must be durable, does not name.
-    pub fn remove_others(&self, disk: &Disk, folder: &Path) -> Result<()> {
+    pub(crate) fn remove_others(&self, disk: &Disk, folder: &Path) -> Result<()> {
         for first in segments_in(disk, folder)? {
             if !self.segments.contains(&first) {
                 disk.remove(&segment_path(folder, first))?;

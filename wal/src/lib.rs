@@ -1,8 +1,12 @@
 //! Quorate's write-ahead log: records in, records out.
 //!
-//! Records have consecutive positions, starting at 1. Those that wait for the disk at the same
-//! time share one write and one sync. After a crash, [`Recovery`] returns a prefix of the records
-//! that includes every synced one, or reports damage: never a silently shorter history.
+//! Each record has a *position*, its log sequence number; they are consecutive and start at 1.
+//! Records that wait for the disk at the same time share one write and one sync (group commit).
+//! After a crash, [`Recovery`] returns a prefix of the records that includes every synced one, or
+//! reports damage: never a silently shorter history.
+//!
+//! On disk the log is a series of *segment* files, each a series of checksummed *frames*, and a
+//! file `head` that lists the segments.
 //!
 //! This crate is an internal part of Quorate, and its interface may change with any release.
 
@@ -17,7 +21,7 @@ mod recovery;
 mod salvage;
 mod segment;
 
-pub use closed::{Closed, LONG_RECORD_BYTES, read_kept};
+pub use closed::{ClosedSegment, LONG_RECORD_BYTES, read_kept};
 pub use error::{Error, Result};
 pub use log::Log;
 pub use recovery::Recovery;

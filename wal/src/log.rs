@@ -1,8 +1,11 @@
 //! Appending, with group commit.
 //!
-//! There is no thread here. A caller that needs the disk takes the segment, if it is free, and
-//! writes for everyone; callers that arrive meanwhile form the next group. After a failed write
-//! or sync the log is failed for good, because the file may have a hole that reads do not show.
+//! The log has no thread of its own. A caller that needs the disk takes the segment, if it is free,
+//! and becomes the group's leader: it writes and syncs all queued records. Callers that arrive
+//! meanwhile form the next group.
+//!
+//! Three watermarks only rise, and keep their order: synced ≤ written ≤ appended. A failed write or
+//! sync poisons the log for good, because the file may have a hole that the page cache hides.
 
 use std::hash::{BuildHasher, RandomState};
 use std::mem;
@@ -12,10 +15,10 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use parking_lot::{Condvar, Mutex, MutexGuard};
 
 use crate::disk::Disk;
-use crate::frame::Draft;
+use crate::frame::FrameBuffer;
 use crate::head::Head;
 use crate::segment::Segment;
-use crate::{Closed, Error, Result};
+use crate::{ClosedSegment, Error, Result};
 
 /// Unsynced records are handed to the operating system once they take this much memory.
 const SPILL_BYTES: usize = 512 << 10;
@@ -33,10 +36,12 @@ pub struct Log {
 }
 
 struct Queue {
-    draft: Draft,
-    spare: Draft,
+    /// The records that are appended and not yet written.
+    frame: FrameBuffer,
+    /// The last group's buffer, kept for its allocation.
+    spare: FrameBuffer,
     appended: u64,
-    /// `None` while a caller is using it.
+    /// `None` while a group's leader is using it.
     segment: Option<Segment>,
     failure: Option<Error>,
     syncs: u64,
@@ -67,8 +72,8 @@ impl Log {
             failed: AtomicBool::new(false),
             should_spill: AtomicBool::new(false),
             queue: Mutex::new(Queue {
-                draft: Draft::default(),
-                spare: Draft::default(),
+                frame: FrameBuffer::default(),
+                spare: FrameBuffer::default(),
                 appended: segment.written,
                 segment: Some(segment),
                 failure: None,
@@ -84,9 +89,9 @@ impl Log {
     pub fn append(&self, write: impl FnOnce(&mut Vec<u8>)) -> Result<u64> {
         let mut queue = self.queue.lock();
         queue.check()?;
-        queue.draft.push(write);
+        queue.frame.push(write);
         queue.appended += 1;
-        if queue.draft.bytes.len() >= SPILL_BYTES {
+        if queue.frame.bytes.len() >= SPILL_BYTES {
             self.should_spill.store(true, Ordering::Relaxed);
         }
         Ok(queue.appended)
@@ -94,17 +99,21 @@ impl Log {
 
     /// Returns once all records through `position` are durable.
     pub fn sync(&self, position: u64) -> Result<()> {
-        self.write_unless(|| self.synced() >= position, Segment::sync)
+        debug_assert!(
+            position <= self.appended(),
+            "only appended records can be synced"
+        );
+        self.group_commit(|| self.synced() >= position, Segment::sync)
     }
 
     /// Writes the queued records without syncing, if they take much memory.
     pub fn spill(&self) -> Result<()> {
-        self.write_unless(|| !self.should_spill.load(Ordering::Relaxed), |_| Ok(()))
+        self.group_commit(|| !self.should_spill.load(Ordering::Relaxed), |_| Ok(()))
     }
 
     /// Syncs all records and starts a new segment, so that they can later be released. Returns
     /// the old segment, unless it is empty and so stays.
-    pub fn rotate(&self) -> Result<Option<Closed>> {
+    pub fn rotate(&self) -> Result<Option<ClosedSegment>> {
         let mut closed = None;
         let rotate = |segment: &mut Segment| {
             segment.sync()?;
@@ -116,7 +125,7 @@ impl Log {
             }
             Ok(())
         };
-        self.write_unless(|| false, rotate)?;
+        self.group_commit(|| false, rotate)?;
         Ok(closed)
     }
 
@@ -133,9 +142,9 @@ impl Log {
         (released.into_iter()).try_for_each(|first| self.disk.remove(&path(first)))
     }
 
-    /// Records how far the log is synced. Until a later frame or this call vouches for the last
-    /// frame, recovery cannot tell damage to it from a torn write.
-    pub fn vouch(&self) -> Result<()> {
+    /// Writes the synced watermark to the head. Until this call or a later frame records the last
+    /// frame as synced, recovery cannot tell damage to it from a torn write.
+    pub fn persist_synced(&self) -> Result<()> {
         self.change_head(|_| ())
     }
 
@@ -159,18 +168,19 @@ impl Log {
         self.queue.lock().syncs
     }
 
-    /// Waits for the segment, writes all queued records to it, and runs `then`.
-    fn write_unless(
+    /// Waits until `is_done`, or else until the segment is free. In that case it leads a group: it
+    /// writes all queued records and runs `after_write`, without holding the queue's lock.
+    fn group_commit(
         &self,
-        done: impl Fn() -> bool,
-        then: impl FnOnce(&mut Segment) -> Result<()>,
+        is_done: impl Fn() -> bool,
+        after_write: impl FnOnce(&mut Segment) -> Result<()>,
     ) -> Result<()> {
-        if done() {
+        if is_done() {
             return Ok(());
         }
         let mut queue = self.queue.lock();
         let mut segment = loop {
-            if done() {
+            if is_done() {
                 return Ok(());
             }
             queue.check()?;
@@ -180,20 +190,30 @@ impl Log {
             }
         };
         let spare = mem::take(&mut queue.spare);
-        let mut draft = mem::replace(&mut queue.draft, spare);
+        let mut frame = mem::replace(&mut queue.frame, spare);
         self.should_spill.store(false, Ordering::Relaxed);
         let result = MutexGuard::unlocked(&mut queue, || {
-            let result = segment.write(&mut draft).and_then(|()| then(&mut segment));
-            draft.clear();
+            let result = segment
+                .write(&mut frame)
+                .and_then(|()| after_write(&mut segment));
+            frame.clear();
             result
         });
+        debug_assert!(
+            self.synced() <= segment.synced && segment.synced <= segment.written,
+            "the synced watermark only rises, and never passes the written one"
+        );
+        debug_assert!(
+            result.is_err() || segment.written + u64::from(queue.frame.records) == queue.appended,
+            "every appended record is either written or queued"
+        );
         queue.syncs += u64::from(self.synced() < segment.synced);
         self.synced.store(segment.synced, Ordering::Release);
         if let Err(error) = &result {
             queue.failure = Some(error.clone());
             self.failed.store(true, Ordering::Release);
         }
-        queue.spare = draft;
+        queue.spare = frame;
         queue.segment = Some(segment);
         drop(queue);
         self.segment_returned.notify_all();
@@ -207,6 +227,10 @@ impl Log {
         let mut changed = head.clone();
         change(&mut changed);
         changed.synced = self.synced();
+        debug_assert!(
+            head.synced <= changed.synced,
+            "the head's synced watermark only rises"
+        );
         if changed != *head {
             changed.write(&self.disk, &self.folder)?;
             *head = changed;

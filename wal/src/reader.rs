@@ -1,4 +1,4 @@
-//! Reads the frames of one segment, whatever state it is in.
+//! Reads the frames of one segment, which may be torn or damaged.
 
 use crate::Result;
 use crate::disk::File;
@@ -16,7 +16,7 @@ pub(crate) struct Reader {
 }
 
 impl Reader {
-    pub fn new(file: File, salt: Option<u32>) -> Result<Self> {
+    pub(crate) fn new(file: File, salt: Option<u32>) -> Result<Self> {
         Ok(Self {
             size: file.size()?,
             file,
@@ -27,7 +27,7 @@ impl Reader {
     }
 
     /// The frame at `offset` with its payload, if it is whole.
-    pub fn frame(&mut self, offset: u64) -> Result<Option<(Header, &[u8])>> {
+    pub(crate) fn frame(&mut self, offset: u64) -> Result<Option<(Header, &[u8])>> {
         let Some(header) = self.header(offset)? else {
             return Ok(None);
         };
@@ -36,12 +36,12 @@ impl Reader {
     }
 
     /// What follows the header at `offset`, unchecked.
-    pub fn payload(&mut self, offset: u64, header: &Header) -> Result<&[u8]> {
+    pub(crate) fn payload(&mut self, offset: u64, header: &Header) -> Result<&[u8]> {
         self.bytes(offset + HEADER_BYTES as u64, header.payload_bytes)
     }
 
-    /// The first sound header at or after `offset`, with its own offset.
-    pub fn find_header(&mut self, mut offset: u64) -> Result<Option<(u64, Header)>> {
+    /// The first intact header at or after `offset`, with its own offset.
+    pub(crate) fn find_header(&mut self, mut offset: u64) -> Result<Option<(u64, Header)>> {
         while offset < self.size {
             let (start, salt) = (offset, self.salt);
             let bytes = self.bytes(start, ZEROS.len() as u64)?;
@@ -61,7 +61,7 @@ impl Reader {
         Ok(None)
     }
 
-    pub fn is_zero_from(&mut self, offset: u64) -> Result<bool> {
+    pub(crate) fn is_zero_from(&mut self, offset: u64) -> Result<bool> {
         for offset in (offset..self.size).step_by(ZEROS.len()) {
             let bytes = self.bytes(offset, ZEROS.len() as u64)?;
             if bytes != &ZEROS[..bytes.len()] {

@@ -1,4 +1,4 @@
-//! Reads what is sound from a damaged log.
+//! Reads the intact records of a damaged log, skipping the rest.
 
 use std::path::Path;
 
@@ -6,7 +6,7 @@ use crate::disk::{Access, Disk};
 use crate::frame::records;
 use crate::head::{Head, segment_path, segments_in};
 use crate::reader::Reader;
-use crate::recovery::Ending;
+use crate::recovery::SegmentEnd;
 use crate::{Error, Result};
 
 /// Passes each readable record past position `after` to `apply`, in order, and returns the damage
@@ -40,14 +40,14 @@ pub fn salvage(
         let read = (disk.open_expected(&segment_path(folder, first), Access::Read))
             .and_then(|file| Reader::new(file, salt))
             .and_then(|mut reader| {
-                let ending = Ending {
+                let segment_end = SegmentEnd {
                     next: first,
                     following,
                     synced,
                     size: reader.size,
                     durable_size: 0,
                 };
-                salvage_segment(&mut reader, ending, &mut apply, &mut damage)
+                salvage_segment(&mut reader, segment_end, &mut apply, &mut damage)
             });
         damage.extend(read.err());
     }
@@ -56,7 +56,7 @@ pub fn salvage(
 
 fn salvage_segment(
     reader: &mut Reader,
-    mut ending: Ending,
+    mut segment_end: SegmentEnd,
     apply: &mut impl FnMut(u64, &[u8]),
     damage: &mut Vec<Error>,
 ) -> Result<()> {
@@ -65,7 +65,7 @@ fn salvage_segment(
     let mut offset = 0;
     while let Some((found, header)) = reader.find_header(offset)? {
         reader.salt = Some(header.salt);
-        ending.synced = ending.synced.max(header.synced);
+        segment_end.synced = segment_end.synced.max(header.synced);
         frames.push(found);
         offset = found.saturating_add(header.frame_bytes());
     }
@@ -75,25 +75,25 @@ fn salvage_segment(
         let Some((header, payload)) = reader.frame(offset)? else {
             continue;
         };
-        if header.first < ending.next {
+        if header.first < segment_end.next {
             continue;
         }
-        if header.first > ending.next {
-            if ending.damage().is_none() {
+        if header.first > segment_end.next {
+            if segment_end.damage().is_none() {
                 break;
             }
-            let (first, last) = (ending.next, header.first - 1);
+            let (first, last) = (segment_end.next, header.first - 1);
             let what = format!("records {first} to {last} are unreadable");
             damage.push(Error::damaged(&path, Some(end), what));
         }
         (header.first..)
             .zip(records(payload))
             .for_each(|(position, record)| apply(position, record));
-        ending.next = header.next();
-        ending.durable_size = ending.durable_size.max(header.durable_size);
+        segment_end.next = header.next();
+        segment_end.durable_size = segment_end.durable_size.max(header.durable_size);
         end = offset + header.frame_bytes();
     }
-    let what = ending.damage();
+    let what = segment_end.damage();
     damage.extend(what.map(|what| Error::damaged(&path, Some(end), what)));
     Ok(())
 }

@@ -73,19 +73,19 @@ struct Progress {
 
 /// Goes through groups, rotations and releases.
 fn work(log: &Log, progress: &mut Progress) -> Result<()> {
-    for round in 1..=9 {
-        for _ in 0..round % 3 {
+    for pass in 1..=9 {
+        for _ in 0..pass % 3 {
             append(log)?;
         }
         commit(log)?;
         progress.acknowledged = log.appended();
-        match round {
+        match pass {
             2 | 5 => drop(log.rotate()?),
             3 | 7 => {
                 progress.released = log.appended();
                 log.release(progress.released)?;
             }
-            8 => log.vouch()?,
+            8 => log.persist_synced()?,
             _ => {}
         }
     }
@@ -214,9 +214,14 @@ fn a_flipped_bit_in_a_synced_record_is_reported_with_its_place() {
 }
 
 #[test]
-fn the_last_record_is_protected_once_the_head_vouches_for_it() {
+fn the_last_record_is_protected_once_the_head_records_it_as_synced() {
     let disk = hundred_records();
-    replay(&disk, 0).unwrap().resume().unwrap().vouch().unwrap();
+    replay(&disk, 0)
+        .unwrap()
+        .resume()
+        .unwrap()
+        .persist_synced()
+        .unwrap();
     alter_segments(&disk, |bytes| bytes[offset(101) - 1] ^= 1);
     assert!(matches!(replay(&disk, 0), Err(Error::Damaged { .. })));
 }

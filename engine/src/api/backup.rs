@@ -4,8 +4,8 @@ use std::path::Path;
 
 use quorate_wal::disk::Disk;
 
-use crate::core::folder::{self, Draft, Format, Found};
-use crate::core::{Engine, Running, Settings};
+use crate::core::folder::{self, Format, Found, Staging};
+use crate::core::{Engine, RunningEngine, Settings};
 use crate::layers::Layers;
 use crate::rows::{Bytes, Cell, Direction, Write, keys};
 use crate::store::Effort;
@@ -38,14 +38,12 @@ impl Db {
             store: engine.store_kind,
             compress: engine.compress,
         };
-        let moment = engine.moment();
-        let rows = moment
-            .scan(&keys::contents(), Direction::Forward)
-            .map(|row| {
-                let (key, cell) = row?;
-                let cell = with_value(&moment.layers, &key, cell)?;
-                Ok(Write::Key(key, Some(cell)))
-            });
+        let view = engine.read_view();
+        let rows = view.scan(&keys::contents(), Direction::Forward).map(|row| {
+            let (key, cell) = row?;
+            let cell = with_value(&view.layers, &key, cell)?;
+            Ok(Write::Key(key, Some(cell)))
+        });
         copy_into(&engine.disk, path.as_ref(), format, rows)
     }
 }
@@ -77,19 +75,19 @@ pub(super) fn copy_into(
         return Err(Error::invalid(message));
     }
     let settings = Settings {
-        create: Some(Draft::Copying),
+        create: Some(Staging::Copying),
         store: Some(format.store),
         compress: Some(format.compress),
         cache_bytes: CACHE_BYTES,
         ..Settings::default()
     };
-    let copy = Running::start(Engine::open(disk.clone(), path.clone(), settings)?)?;
+    let copy = RunningEngine::start(Engine::open(disk.clone(), path.clone(), settings)?)?;
     let filled = fill(&copy, rows);
     drop(copy);
     match filled {
-        Ok(()) => Draft::Copying.finish(disk, &path),
+        Ok(()) => Staging::Copying.finish(disk, &path),
         Err(error) => {
-            let _ = Draft::Copying.abandon(disk, &path);
+            let _ = Staging::Copying.abandon(disk, &path);
             Err(error)
         }
     }
@@ -102,10 +100,10 @@ fn fill(copy: &Engine, rows: impl Iterator<Item = Result<Write>>) -> Result<()> 
         bytes += write.encoded_bytes();
         writes.push(write);
         if bytes >= COMMIT_BYTES {
-            (copy.turn()?).commit(std::mem::take(&mut writes), Durability::Buffered)?;
+            (copy.lock_writer()?).commit(std::mem::take(&mut writes), Durability::Buffered)?;
             bytes = 0;
         }
     }
-    copy.turn()?.commit(writes, Durability::Buffered)?;
+    copy.lock_writer()?.commit(writes, Durability::Buffered)?;
     copy.checkpoint_now(Effort::Routine)
 }

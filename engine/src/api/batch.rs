@@ -56,6 +56,7 @@ impl Batch {
         self.size_bytes
     }
 
+    /// The writes in order, as keys with values. `None` is a removal.
     #[doc(hidden)]
     pub fn into_writes(self) -> impl Iterator<Item = (Value, Option<Value>)> {
         let writes = self.writes.into_iter();
@@ -66,7 +67,8 @@ impl Batch {
         let value_bytes = value.map_or(0, <[u8]>::len);
         self.longest_value_bytes = self.longest_value_bytes.max(value_bytes);
         self.size_bytes = self.size_bytes.saturating_add(key.len() + value_bytes);
-        // What is this long is refused anyway, and may be too long to hold.
+        // A longer key or value is refused when the batch is applied, and may not fit in a `Bytes`,
+        // so it is truncated here.
         let held = |bytes: &[u8]| bytes.len().min(MAX_BATCH_BYTES);
         let cell = value.map(|value| Cell::new(&value[..held(value)], None));
         self.writes.push((key[..held(key)].into(), cell));

@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 
 use quorate_wal::disk::Disk;
 
-use crate::core::folder::{self, Draft};
+use crate::core::folder::{self, Staging};
 use crate::core::{Engine, Settings};
 use crate::{Db, Durability, Error, Result, StoreKind, limits};
 
@@ -65,7 +65,7 @@ impl Config {
 
     /// Whether to create the database if there is none. The default is `true`.
     pub fn create(mut self, create: bool) -> Self {
-        self.settings.create = create.then_some(Draft::Creating);
+        self.settings.create = create.then_some(Staging::Creating);
         self
     }
 
@@ -147,6 +147,13 @@ impl Config {
     }
 }
 
+impl Db {
+    /// Opens the database in the folder `path`, and creates it if there is none.
+    pub fn open(path: impl AsRef<Path>) -> Result<Self> {
+        Config::new().path(path).open()
+    }
+}
+
 /// Settings for Quorate's own crates and tests.
 #[doc(hidden)]
 impl Config {
@@ -156,7 +163,8 @@ impl Config {
         self
     }
 
-    /// A small memtable brings on checkpoints and compactions with little data.
+    /// The size at which a memtable is frozen. Tests set it low, to get checkpoints and compactions
+    /// from little data.
     pub fn memtable_bytes(mut self, bytes: usize) -> Self {
         self.settings.memtable_bytes = Some(bytes);
         self

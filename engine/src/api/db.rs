@@ -7,10 +7,11 @@ use std::sync::Arc;
 
 use tempfile::TempDir;
 
-use super::names::Names;
-use crate::core::{Engine, Running};
+use super::names::KeyspaceState;
+use super::shared::Shared;
+use crate::core::Engine;
 use crate::store::Effort;
-use crate::{Config, Durability, Keyspace, Result, StoreKind};
+use crate::{Durability, Keyspace, Result, StoreKind};
 
 /// An open database. It derefs to its [`Keyspace`] `default`, so it is itself an ordered map.
 ///
@@ -32,35 +33,17 @@ use crate::{Config, Durability, Keyspace, Result, StoreKind};
 #[derive(Clone)]
 pub struct Db(pub(super) Keyspace);
 
-/// What all handles of one database share.
-pub(super) struct Shared {
-    pub engine: Running,
-    pub names: Names,
-    /// Deleted once the engine has closed.
-    _temporary: Option<TempDir>,
-}
-
 impl Db {
-    /// Opens the database in the folder `path`, and creates it if there is none.
-    pub fn open(path: impl AsRef<Path>) -> Result<Self> {
-        Config::new().path(path).open()
-    }
-
     pub(super) fn start(
         engine: Engine,
         durability: Durability,
         temporary: Option<TempDir>,
     ) -> Result<Self> {
-        let names = Names::read(&engine)?;
-        let space = names.default_space();
-        let shared = Arc::new(Shared {
-            engine: Running::start(engine)?,
-            names,
-            _temporary: temporary,
-        });
+        let shared = Shared::start(engine, temporary)?;
+        let state = shared.names.default_keyspace();
         Ok(Self(Keyspace {
             shared,
-            space,
+            state,
             durability,
         }))
     }
@@ -73,6 +56,43 @@ impl Db {
     /// The store that the database was created with.
     pub fn store_kind(&self) -> StoreKind {
         self.engine().store_kind
+    }
+
+    /// The keyspace `name`, which is created if need be. Keyspaces are separate ordered maps that
+    /// share the database's log, cache, snapshots and transactions. They cost almost nothing.
+    ///
+    /// ```
+    /// # use quorate_engine as quorate;
+    /// # let db = quorate::Config::new().temporary(true).open()?;
+    /// let users = db.keyspace("users")?;
+    /// users.insert("ada", "admin")?;
+    /// assert_eq!(db.get("ada")?, None);
+    /// assert_eq!(db.keyspace_names(), ["default", "users"]);
+    ///
+    /// assert!(db.drop_keyspace("users")?);
+    /// assert!(db.existing_keyspace("users")?.is_none());
+    /// # Ok::<(), quorate::Error>(())
+    /// ```
+    pub fn keyspace(&self, name: &str) -> Result<Keyspace> {
+        let state = self.shared.names.get_or_create(self.engine(), name)?;
+        Ok(self.handle(state))
+    }
+
+    /// The keyspace `name`, if it exists.
+    pub fn existing_keyspace(&self, name: &str) -> Result<Option<Keyspace>> {
+        Ok(self.shared.names.get(name)?.map(|state| self.handle(state)))
+    }
+
+    /// The names of all keyspaces, in order. `default` is always among them.
+    pub fn keyspace_names(&self) -> Vec<String> {
+        self.shared.names.list()
+    }
+
+    /// Removes a keyspace with all its keys, atomically and durably, and tells whether it existed.
+    /// Its handles then fail with [`NotFound`](crate::ErrorKind::NotFound). `default` can only be
+    /// cleared.
+    pub fn drop_keyspace(&self, name: &str) -> Result<bool> {
+        self.shared.names.remove(self.engine(), name)
     }
 
     /// Gives the space of overwritten, removed and expired values back to the disk now, which
@@ -99,6 +119,13 @@ impl Db {
         self.engine().checkpoint_now(Effort::Routine)?;
         while self.engine().compact_store(Effort::Routine)? {}
         Ok(())
+    }
+
+    fn handle(&self, state: Arc<KeyspaceState>) -> Keyspace {
+        Keyspace {
+            state,
+            ..self.0.clone()
+        }
     }
 }
 

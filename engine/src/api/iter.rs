@@ -6,10 +6,10 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-use super::db::Shared;
-use crate::layers::{Moment, Scan};
+use super::shared::Shared;
+use crate::layers::{ReadView, Scan};
 use crate::rows::{Bytes, Cell, Direction, Merge, Row, Span};
-use crate::{Error, Keyspace, Result, Value};
+use crate::{Error, Result, Value};
 
 /// Keys with their values, in key order from either end.
 ///
@@ -35,11 +35,11 @@ pub struct Iter {
     /// The walks from the front and from the back. Each starts at its first use.
     ends: [End; 2],
     ended: bool,
-    refusal: Option<Error>,
+    error: Option<Error>,
     /// A transaction's own writes, and the part of the span that it has not read.
     transaction: Option<(Vec<Row>, Arc<Mutex<Span>>)>,
-    moment: Moment,
-    /// Last, so that the files above are let go while the database is still locked.
+    view: ReadView,
+    /// Last, so that the read view releases its files while the database is still locked.
     _database: Arc<Shared>,
 }
 
@@ -50,23 +50,29 @@ struct End {
 }
 
 impl Iter {
-    pub(super) fn new(keyspace: &Keyspace, moment: Moment, span: Span) -> Self {
+    /// `span` lies within one keyspace, whose prefix has `prefix_bytes` and is cut from each key.
+    pub(super) fn new(
+        database: Arc<Shared>,
+        prefix_bytes: usize,
+        view: ReadView,
+        span: Span,
+    ) -> Self {
         Self {
             ended: span.is_empty(),
             span,
-            prefix_bytes: keyspace.space.prefix.len(),
+            prefix_bytes,
             ends: Default::default(),
-            refusal: None,
+            error: None,
             transaction: None,
-            moment,
-            _database: keyspace.shared.clone(),
+            view,
+            _database: database,
         }
     }
 
     /// Yields only the error, if `check` is one.
-    pub(super) fn unless(mut self, check: Result<()>) -> Self {
+    pub(super) fn or_error(mut self, check: Result<()>) -> Self {
         if let Err(error) = check {
-            (self.refusal, self.ended) = (Some(error), true);
+            (self.error, self.ended) = (Some(error), true);
         }
         self
     }
@@ -86,11 +92,11 @@ impl Iter {
         self.map(|row| row.map(|(_, value)| value))
     }
 
-    // Moving a row through each call that returns it took a tenth of a scan's time.
+    // Without inlining, moving the row through each return took a tenth of a scan's time.
     #[inline(always)]
     fn step(&mut self, direction: Direction) -> Option<Result<(Bytes, Cell)>> {
         if self.ended {
-            return self.refusal.take().map(Err);
+            return self.error.take().map(Err);
         }
         let [near, far] = match (direction, &mut self.ends) {
             (Direction::Forward, [front, back]) => [front, back],
@@ -101,7 +107,7 @@ impl Iter {
             if let Some((written, _)) = &self.transaction {
                 merge.push_rows(written.clone());
             }
-            self.moment.scan_beneath(merge, &self.span)
+            self.view.scan_beneath(merge, &self.span)
         });
         let row = scan.next().filter(|row| match (row, &far.reached) {
             (Ok((key, _)), Some(reached)) => direction.compare(key, reached).is_lt(),
@@ -124,7 +130,7 @@ impl Iter {
     #[inline]
     fn row(&mut self, direction: Direction) -> Option<Result<(Value, Value)>> {
         Some(self.step(direction)?.and_then(|(key, cell)| {
-            let value = self.moment.layers.value(&key, cell);
+            let value = self.view.layers.value(&key, cell);
             self.ended = value.is_err();
             Ok((Value::after(self.prefix_bytes, key), value?))
         }))

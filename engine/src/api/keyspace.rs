@@ -4,9 +4,10 @@ use std::fmt;
 use std::ops::{Bound, RangeBounds};
 use std::sync::Arc;
 
-use super::db::Shared;
-use super::names::Space;
+use super::names::KeyspaceState;
+use super::shared::Shared;
 use crate::core::Engine;
+use crate::layers::ReadView;
 use crate::rows::{Bytes, Span, now_ms};
 use crate::{Durability, Error, Iter, Result, Value, limits};
 
@@ -31,25 +32,25 @@ use crate::{Durability, Error, Iter, Result, Value, limits};
 #[derive(Clone)]
 pub struct Keyspace {
     pub(super) shared: Arc<Shared>,
-    pub(super) space: Arc<Space>,
+    pub(super) state: Arc<KeyspaceState>,
     pub(super) durability: Durability,
 }
 
 impl Keyspace {
     /// The keyspace's name.
     pub fn name(&self) -> &str {
-        &self.space.name
+        &self.state.name
     }
 
     /// The value of `key`.
     pub fn get(&self, key: impl AsRef<[u8]>) -> Result<Option<Value>> {
-        self.space.check_exists()?;
+        self.state.check_exists()?;
         self.engine().get(&self.stored_key(key.as_ref())?)
     }
 
     /// Whether `key` has a value. It does not read a large one.
     pub fn contains_key(&self, key: impl AsRef<[u8]>) -> Result<bool> {
-        self.space.check_exists()?;
+        self.state.check_exists()?;
         let cell = self.engine().cell(&self.stored_key(key.as_ref())?)?;
         Ok(cell.is_some_and(|cell| cell.is_live(now_ms)))
     }
@@ -112,27 +113,31 @@ impl Keyspace {
     }
 
     fn scan(&self, span: Span) -> Iter {
-        let moment = self.engine().moment();
-        Iter::new(self, moment, span).unless(self.space.check_exists())
+        let view = self.engine().read_view();
+        self.scan_in(view, span).or_error(self.state.check_exists())
+    }
+
+    pub(super) fn scan_in(&self, view: ReadView, span: Span) -> Iter {
+        Iter::new(self.shared.clone(), self.state.prefix.len(), view, span)
     }
 
     #[inline]
-    pub(crate) fn engine(&self) -> &Engine {
+    pub(super) fn engine(&self) -> &Engine {
         &self.shared.engine
     }
 
     #[inline]
     pub(super) fn stored_key(&self, key: &[u8]) -> Result<Bytes> {
         limits::check("key", key.len(), self.engine().settings.max_key_bytes)?;
-        Ok(Bytes::fused(&self.space.prefix, key))
+        Ok(Bytes::fused(&self.state.prefix, key))
     }
 
     pub(super) fn span<K: AsRef<[u8]>>(&self, range: impl RangeBounds<K>) -> Span {
-        Span::within(&self.space.prefix, range)
+        Span::within(&self.state.prefix, range)
     }
 
     pub(super) fn prefix_span(&self, prefix: &[u8]) -> Span {
-        Span::prefixed(&Bytes::fused(&self.space.prefix, prefix))
+        Span::prefixed(&Bytes::fused(&self.state.prefix, prefix))
     }
 
     pub(super) fn check_belongs_to(&self, database: &Arc<Shared>) -> Result<()> {

@@ -4,8 +4,8 @@ use std::fmt;
 use std::ops::RangeBounds;
 use std::sync::Arc;
 
-use super::db::Shared;
-use crate::layers::Moment;
+use super::shared::Shared;
+use crate::layers::ReadView;
 use crate::rows::Span;
 use crate::{Db, Iter, Keyspace, Result, Value};
 
@@ -30,7 +30,7 @@ use crate::{Db, Iter, Keyspace, Result, Value};
 /// ```
 #[derive(Clone)]
 pub struct Snapshot {
-    pub(super) moment: Moment,
+    pub(super) view: ReadView,
     pub(super) shared: Arc<Shared>,
 }
 
@@ -38,7 +38,7 @@ impl Db {
     /// All keyspaces as they are now.
     pub fn snapshot(&self) -> Snapshot {
         Snapshot {
-            moment: self.engine().moment(),
+            view: self.engine().read_view(),
             shared: self.shared.clone(),
         }
     }
@@ -48,7 +48,7 @@ impl Snapshot {
     /// The value that `key` had.
     pub fn get(&self, keyspace: &Keyspace, key: impl AsRef<[u8]>) -> Result<Option<Value>> {
         keyspace.check_belongs_to(&self.shared)?;
-        self.moment.get(&keyspace.stored_key(key.as_ref())?)
+        self.view.get(&keyspace.stored_key(key.as_ref())?)
     }
 
     /// All keys and values that `keyspace` had.
@@ -67,8 +67,9 @@ impl Snapshot {
     }
 
     pub(super) fn scan(&self, keyspace: &Keyspace, span: Span) -> Iter {
-        Iter::new(keyspace, self.moment.clone(), span)
-            .unless(keyspace.check_belongs_to(&self.shared))
+        keyspace
+            .scan_in(self.view.clone(), span)
+            .or_error(keyspace.check_belongs_to(&self.shared))
     }
 }
 

@@ -11,7 +11,7 @@ use crate::{Db, Error, Result};
 pub struct Stats {
     /// The size of all files.
     pub disk_bytes: u64,
-    /// The part of that which is the log.
+    /// The part of that which is the write-ahead log.
     pub log_bytes: u64,
     /// The part which is the store: keys and small values.
     pub store_bytes: u64,
@@ -21,7 +21,7 @@ pub struct Stats {
     pub memtable_bytes: u64,
     /// The commits since the database was created.
     pub commits: u64,
-    /// The syncs of the log since the database was opened. Concurrent commits share one.
+    /// The syncs of the log since the database was opened. A group commit counts once.
     pub syncs: u64,
     /// The checkpoints since the database was opened.
     pub checkpoints: u64,
@@ -55,7 +55,7 @@ impl Db {
             commits: engine.position(),
             syncs: engine.log().map_or(0, |log| log.syncs()),
             checkpoints: engine.checkpoints.load(Ordering::Relaxed),
-            background_error: engine.trouble.lock().clone(),
+            background_error: engine.background_error.lock().clone(),
         })
     }
 }

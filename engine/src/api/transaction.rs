@@ -1,8 +1,9 @@
-//! Serializable transactions.
+//! Serializable transactions, by optimistic concurrency control.
 //!
-//! A transaction reads a snapshot and collects its writes. To commit, it takes the writer's turn
-//! and checks that every key and span that it read would read the same now. If so, it is as if all
-//! of it ran at that instant. If not, it runs again, and in the end with other writers kept out.
+//! A transaction reads a snapshot and buffers its writes. To commit, it takes the writer lock and
+//! validates its read set: every key and span that it read must read the same now. If so, it is as
+//! if all of it ran at that instant. If not, it runs again, and in the end with other writers
+//! locked out.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
@@ -12,15 +13,15 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
-use super::names::Space;
-use crate::layers::Moment;
+use super::names::KeyspaceState;
+use crate::layers::ReadView;
 use crate::limits::{self, MAX_BATCH_BYTES};
 use crate::rows::{Bytes, Cell, Direction, Span, Write};
 use crate::{Db, Durability, Error, ErrorKind, Iter, Keyspace, Result, Snapshot, Value};
 
 const OPTIMISTIC_ATTEMPTS: usize = 4;
-/// Alone, it loses only to a key's expiry, to a checkpoint that moves a large value that it read,
-/// or to a write that its own closure makes outside it.
+/// With other writers locked out, validation can still fail: a key expires, a checkpoint moves a
+/// large value that was read, or the closure itself writes outside the transaction.
 const EXCLUSIVE_ATTEMPTS: usize = 8;
 
 /// The reads and writes of one attempt at a [`Db::transaction`]. It sees its own writes.
@@ -30,7 +31,7 @@ pub struct Transaction {
     keys_read: BTreeSet<Bytes>,
     /// Each span that was asked for, and what its iterator has not reached.
     spans_read: Vec<(Span, Arc<Mutex<Span>>)>,
-    spaces: Vec<Arc<Space>>,
+    keyspaces: Vec<Arc<KeyspaceState>>,
     snapshot: Snapshot,
 }
 
@@ -93,7 +94,7 @@ impl Transaction {
             written_bytes: 0,
             keys_read: BTreeSet::new(),
             spans_read: Vec::new(),
-            spaces: Vec::new(),
+            keyspaces: Vec::new(),
             snapshot,
         }
     }
@@ -102,15 +103,13 @@ impl Transaction {
     pub fn get(&mut self, keyspace: &Keyspace, key: impl AsRef<[u8]>) -> Result<Option<Value>> {
         self.enter(keyspace)?;
         let key = keyspace.stored_key(key.as_ref())?;
-        let moment = &self.snapshot.moment;
+        let view = &self.snapshot.view;
         if let Some(written) = self.writes.get(&key) {
-            let live = written
-                .clone()
-                .filter(|cell| cell.is_live(|| moment.now_ms));
+            let live = written.clone().filter(|cell| cell.is_live(|| view.now_ms));
             return Ok(live.map(Cell::into_value));
         }
         self.keys_read.insert(key.clone());
-        moment.get(&key)
+        view.get(&key)
     }
 
     /// The keys within `range`, with their values. Only the part that you walk counts as read.
@@ -160,9 +159,9 @@ impl Transaction {
 
     fn enter(&mut self, keyspace: &Keyspace) -> Result<()> {
         keyspace.check_belongs_to(&self.snapshot.shared)?;
-        keyspace.space.check_exists()?;
-        if !(self.spaces.iter()).any(|space| Arc::ptr_eq(space, &keyspace.space)) {
-            self.spaces.push(keyspace.space.clone());
+        keyspace.state.check_exists()?;
+        if !(self.keyspaces.iter()).any(|state| Arc::ptr_eq(state, &keyspace.state)) {
+            self.keyspaces.push(keyspace.state.clone());
         }
         Ok(())
     }
@@ -193,7 +192,7 @@ impl Transaction {
         self.spans_read.push((span.clone(), unread.clone()));
         let rows = self.snapshot.scan(keyspace, span);
         rows.in_transaction(written, unread)
-            .unless(self.enter(keyspace))
+            .or_error(self.enter(keyspace))
     }
 
     /// Returns `false`, and writes nothing, if what was read has changed.
@@ -212,28 +211,28 @@ impl Transaction {
         let spans = Span::coalesce(spans.filter(|span| !span.is_empty()).collect());
 
         let engine = &self.snapshot.shared.engine;
-        let mut turn = engine.turn()?;
-        (self.spaces.iter()).try_for_each(|space| space.check_exists())?;
-        turn.settle_if(|write| match write {
+        let mut guard = engine.lock_writer()?;
+        (self.keyspaces.iter()).try_for_each(|state| state.check_exists())?;
+        guard.drain_pending_if(|write| match write {
             Write::Key(key, _) if self.keys_read.contains(key) => true,
             Write::Key(..) => spans.iter().any(|span| write.touches(span)),
             Write::RemoveSpan(_) => true,
         })?;
-        if engine.position() != self.snapshot.moment.position
-            && !self.reads_the_same(&engine.moment(), &spans)?
+        if engine.position() != self.snapshot.view.position
+            && !self.reads_the_same(&engine.read_view(), &spans)?
         {
             return Ok(false);
         }
         let writes = self.writes.into_iter();
-        turn.commit(
+        guard.commit(
             writes.map(|(key, cell)| Write::Key(key, cell)).collect(),
             durability,
         )?;
         Ok(true)
     }
 
-    fn reads_the_same(&self, now: &Moment, spans: &[Span]) -> Result<bool> {
-        let then = &self.snapshot.moment;
+    fn reads_the_same(&self, now: &ReadView, spans: &[Span]) -> Result<bool> {
+        let then = &self.snapshot.view;
         for key in &self.keys_read {
             if then.cell(key)? != now.cell(key)? {
                 return Ok(false);

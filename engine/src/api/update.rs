@@ -45,14 +45,14 @@ impl Keyspace {
     ) -> Result<Swap> {
         let stored = self.stored_key(key.as_ref())?;
         let write = self.write(key.as_ref(), new)?;
-        let mut turn = self.engine().turn()?;
-        self.space.check_exists()?;
-        turn.settle_if(|write| write.touches_key(&stored))?;
+        let mut guard = self.engine().lock_writer()?;
+        self.state.check_exists()?;
+        guard.drain_pending_if(|write| write.touches_key(&stored))?;
         let current = self.engine().get(&stored)?;
         if current.as_deref() != expected {
             return Ok(Swap::Mismatch { current });
         }
-        turn.commit(vec![write], self.durability)?;
+        guard.commit(vec![write], self.durability)?;
         Ok(Swap::Done)
     }
 
@@ -117,12 +117,37 @@ impl Keyspace {
         F: Fn(&Self) -> Result<Option<(Value, Value)>>,
     {
         let all = self.prefix_span(&[]);
-        let mut turn = self.engine().turn()?;
-        turn.settle_if(|write| write.touches(&all))?;
+        let mut guard = self.engine().lock_writer()?;
+        guard.drain_pending_if(|write| write.touches(&all))?;
         let row = end(self)?;
         if let Some((key, _)) = &row {
-            turn.commit(vec![self.write(key, None)?], self.durability)?;
+            guard.commit(vec![self.write(key, None)?], self.durability)?;
         }
         Ok(row)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use crate::rows::{Direction, Span};
+    use crate::simulation::SimulatedDisk;
+
+    #[test]
+    fn a_queue_does_not_step_over_all_that_it_has_popped() {
+        let db = SimulatedDisk::new().open().unwrap();
+        let queue = db.buffered();
+        (0..1000_u32).for_each(|job| queue.insert(job.to_be_bytes(), "").unwrap());
+        for _ in 0..400 {
+            queue.pop_min().and(queue.pop_max()).unwrap();
+        }
+        db.checkpoint().unwrap();
+
+        let view = db.engine().read_view();
+        let mut rest = Span::prefixed(&[0]);
+        for direction in [Direction::Forward, Direction::Backward] {
+            (view.layers.active).skip_gap(&mut rest, direction, view.position);
+        }
+        let job = |key: &[u8]| u32::from_be_bytes(key[1..5].try_into().unwrap());
+        assert!((360..=400).contains(&job(&rest.start)) && (599..640).contains(&job(&rest.end)));
     }
 }

@@ -4,7 +4,7 @@ use std::fmt;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use crate::core::{Change, Queue};
+use crate::core::{Change, WatchQueue};
 use crate::{Error, ErrorKind, Keyspace, Result, Value};
 
 /// One change to one key.
@@ -40,7 +40,7 @@ impl Event {
 /// of the changes that it missed, and then goes on.
 #[must_use = "changes are collected only while the watcher lives"]
 pub struct Watcher {
-    queue: Arc<Queue>,
+    queue: Arc<WatchQueue>,
     prefix_bytes: usize,
 }
 
@@ -61,11 +61,11 @@ impl Keyspace {
     /// # Ok::<(), quorate::Error>(())
     /// ```
     pub fn watch_prefix(&self, prefix: impl AsRef<[u8]>) -> Watcher {
-        let queue = Queue::new(self.prefix_span(prefix.as_ref()));
+        let queue = WatchQueue::new(self.prefix_span(prefix.as_ref()));
         self.engine().watch(&queue);
         Watcher {
             queue,
-            prefix_bytes: self.space.prefix.len(),
+            prefix_bytes: self.state.prefix.len(),
         }
     }
 }

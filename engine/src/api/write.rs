@@ -8,8 +8,9 @@ use crate::limits::{self, MAX_BATCH_BYTES, MAX_VALUE_BYTES};
 use crate::rows::{Cell, Direction, Span, Write, now_ms};
 use crate::{Batch, Durability, Keyspace, Result};
 
-/// A range of at most this many keys is removed key by key, which later reads need not check for.
-const FEW_KEYS: usize = 128;
+/// A range of at most this many keys gets point tombstones, because every read must check each
+/// range tombstone.
+const MAX_POINT_TOMBSTONES: usize = 128;
 
 impl Keyspace {
     /// Sets `key` to `value`. This ends any time to live that the key had.
@@ -45,7 +46,7 @@ impl Keyspace {
 
     /// How long `key` has left to live, if it exists and has a time to live.
     pub fn ttl(&self, key: impl AsRef<[u8]>) -> Result<Option<Duration>> {
-        self.space.check_exists()?;
+        self.state.check_exists()?;
         let cell = self.engine().cell(&self.stored_key(key.as_ref())?)?;
         let left_ms = cell.and_then(|cell| cell.expiry_ms()?.checked_sub(now_ms()));
         Ok(left_ms.filter(|&left| left > 0).map(Duration::from_millis))
@@ -123,13 +124,16 @@ impl Keyspace {
     }
 
     fn remove_span(&self, span: Span) -> Result<()> {
-        let mut turn = self.engine().turn()?;
-        self.space.check_exists()?;
-        turn.settle_if(|write| write.touches(&span))?;
-        // Removed rows count too: a range that is full of them must not take long.
-        let rows = self.engine().moment().rows(&span, Direction::Forward);
-        let rows = rows.take(FEW_KEYS + 1).collect::<Result<Vec<_>>>()?;
-        let writes = if rows.len() > FEW_KEYS {
+        let mut guard = self.engine().lock_writer()?;
+        self.state.check_exists()?;
+        guard.drain_pending_if(|write| write.touches(&span))?;
+        // Tombstones count towards the limit, so that a range full of them is not scanned to its
+        // end.
+        let rows = self.engine().read_view().rows(&span, Direction::Forward);
+        let rows = rows
+            .take(MAX_POINT_TOMBSTONES + 1)
+            .collect::<Result<Vec<_>>>()?;
+        let writes = if rows.len() > MAX_POINT_TOMBSTONES {
             vec![Write::RemoveSpan(span)]
         } else {
             let present = rows.into_iter().filter(|(_, cell)| cell.is_some());
@@ -137,7 +141,7 @@ impl Keyspace {
                 .map(|(key, _)| Write::Key(key[..].into(), None))
                 .collect()
         };
-        turn.commit(writes, self.durability)
+        guard.commit(writes, self.durability)
     }
 
     pub(super) fn write(&self, key: &[u8], value: Option<&[u8]>) -> Result<Write> {
@@ -154,14 +158,14 @@ impl Keyspace {
     ) -> Result<[Write; 2]> {
         limits::check("value", value.len(), MAX_VALUE_BYTES)?;
         let key = self.stored_key(key)?;
-        let (cell, reminder) = expiring(&key, value, time_to_live);
-        let rows = [(key, cell), (reminder, Cell::new(&[], None))];
+        let (cell, expiry_entry) = expiring(&key, value, time_to_live);
+        let rows = [(key, cell), (expiry_entry, Cell::new(&[], None))];
         Ok(rows.map(|(key, cell)| Write::Key(key, Some(cell))))
     }
 
     fn commit(&self, writes: Vec<Write>) -> Result<()> {
-        let turn = self.engine().turn()?;
-        self.space.check_exists()?;
-        turn.commit(writes, self.durability)
+        let guard = self.engine().lock_writer()?;
+        self.state.check_exists()?;
+        guard.commit(writes, self.durability)
     }
 }

@@ -1,4 +1,8 @@
-//! Times to live. Reads hide an expired cell at once; a *reminder* row has it removed later.
+//! Times to live. Reads hide an expired cell at once, and a background task removes it later.
+//!
+//! The task finds it through the *expiry index*: rows ordered by due time, each written in the same
+//! commit as its cell. Overwriting a key leaves a stale entry, so the task checks the cell before
+//! it removes it.
 
 use std::time::Duration;
 
@@ -6,52 +10,56 @@ use super::{Durability, Engine};
 use crate::Result;
 use crate::rows::{Bytes, Cell, Direction, Write, keys, now_ms};
 
-/// Writers wait while this many reminders are handled.
-const REMINDERS_PER_COMMIT: usize = 512;
+/// Bounds how long one sweep of the index holds the writer lock.
+const MAX_ENTRIES_PER_COMMIT: usize = 512;
 
-/// The cell for a value that expires, and the key of its reminder.
-pub fn expiring(key: &[u8], value: &[u8], time_to_live: Duration) -> (Cell, Bytes) {
+/// The cell for a value that expires, and the key of its entry in the expiry index.
+pub(crate) fn expiring(key: &[u8], value: &[u8], time_to_live: Duration) -> (Cell, Bytes) {
     let lifetime_ms = time_to_live.as_nanos().div_ceil(1_000_000).min(1 << 62) as u64;
     let expiry_ms = now_ms() + lifetime_ms;
-    // Up to an eighth late, so that a key which is renewed often keeps reusing one reminder.
+    // Rounded up by at most an eighth of the lifetime, so that a key which is renewed often keeps
+    // overwriting one entry.
     let due_ms = expiry_ms.next_multiple_of((lifetime_ms / 16).next_power_of_two());
     (
         Cell::new(value, Some(expiry_ms)),
-        keys::reminder(due_ms, key),
+        keys::expiry_entry(due_ms, key),
     )
 }
 
 impl Engine {
-    /// Handles some reminders that are due, and tells whether there were any.
-    pub fn remove_expired(&self) -> Result<bool> {
-        if now_ms() < self.writer.lock().next_reminder_ms {
+    /// Removes some due entries of the expiry index, with the keys that have expired. Returns
+    /// whether there were any.
+    pub(crate) fn remove_expired(&self) -> Result<bool> {
+        if now_ms() < self.writer.lock().next_expiry_ms {
             return Ok(false);
         }
-        let mut turn = self.turn()?;
-        turn.settle()?;
-        let moment = self.moment();
-        let reminders = keys::reminders_from(turn.writer.next_reminder_ms);
+        let mut guard = self.lock_writer()?;
+        guard.drain_pending()?;
+        let view = self.read_view();
+        let index = keys::expiry_index_from(guard.writer.next_expiry_ms);
         let (mut writes, mut next_ms) = (Vec::new(), u64::MAX);
-        for (count, row) in moment.scan(&reminders, Direction::Forward).enumerate() {
-            let (reminder, _) = row?;
-            let Some((due_ms, key)) = keys::split_reminder(&reminder) else {
+        for (count, row) in view.scan(&index, Direction::Forward).enumerate() {
+            let (expiry_entry, _) = row?;
+            let Some((due_ms, key)) = keys::split_expiry_entry(&expiry_entry) else {
                 continue;
             };
-            if due_ms > moment.now_ms || count == REMINDERS_PER_COMMIT {
+            if due_ms > view.now_ms || count == MAX_ENTRIES_PER_COMMIT {
                 next_ms = due_ms;
                 break;
             }
-            if (self.cell(key)?).is_some_and(|cell| !cell.is_live(|| moment.now_ms)) {
+            if (self.cell(key)?).is_some_and(|cell| !cell.is_live(|| view.now_ms)) {
                 writes.push(Write::Key(key.into(), None));
             }
-            writes.push(Write::Key(reminder, None));
+            writes.push(Write::Key(expiry_entry, None));
         }
         let found = !writes.is_empty();
-        let before_ms = std::mem::replace(&mut turn.writer.next_reminder_ms, next_ms);
-        turn.commit(writes, Durability::Buffered).inspect_err(|_| {
-            let mut writer = self.writer.lock();
-            writer.next_reminder_ms = writer.next_reminder_ms.min(before_ms);
-        })?;
+        let before_ms = std::mem::replace(&mut guard.writer.next_expiry_ms, next_ms);
+        guard
+            .commit(writes, Durability::Buffered)
+            .inspect_err(|_| {
+                let mut writer = self.writer.lock();
+                writer.next_expiry_ms = writer.next_expiry_ms.min(before_ms);
+            })?;
         Ok(found)
     }
 }

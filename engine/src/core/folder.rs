@@ -1,13 +1,13 @@
 //! A database's folder: finding, creating and locking it.
 //!
 //! ```text
-//! format     sealed: the store's name, then whether to compress; the database exists iff it does
+//! format     checksummed: the store's name, and whether to compress; it marks a complete database
 //! lock       empty; locked by one writer, or by any number of readers
 //! log/  values/  lsm/ or sled/
 //! ```
 //!
-//! `format` is first written under another name, and renamed when all else is durable. So a
-//! creation that was cut off is told from a database that has lost its `format`.
+//! `format` is first written under a staging name, and renamed when all else is durable. So an
+//! interrupted creation can be told from a database that has lost its `format`.
 
 use std::path::{Path, PathBuf};
 
@@ -23,14 +23,14 @@ const LOG: &str = "log";
 const VALUES: &str = "values";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Format {
+pub(crate) struct Format {
     pub store: StoreKind,
     pub compress: bool,
 }
 
-/// The name that `format` has while a database is in the making.
+/// The name that `format` has while a database is being created.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Draft {
+pub(crate) enum Staging {
     /// It holds no data, so the next open may start over.
     Creating,
     /// It holds some of a backup's data, and must never pass for a whole one.
@@ -38,33 +38,34 @@ pub enum Draft {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Found {
+pub(crate) enum Found {
     Nothing,
     Database,
 }
 
-pub fn log(database: &Path) -> PathBuf {
+pub(crate) fn log(database: &Path) -> PathBuf {
     database.join(LOG)
 }
 
-pub fn values(database: &Path) -> PathBuf {
+pub(crate) fn values(database: &Path) -> PathBuf {
     database.join(VALUES)
 }
 
-pub fn absolute(path: &Path) -> Result<PathBuf> {
+pub(crate) fn absolute(path: &Path) -> Result<PathBuf> {
     if path.as_os_str().is_empty() {
         return Err(Error::invalid("the database's path is empty"));
     }
     std::path::absolute(path).map_err(|error| Error::io("find", path, error))
 }
 
-pub fn not_found(path: &Path) -> Error {
+pub(crate) fn not_found(path: &Path) -> Error {
     let message = format!("there is no database in {}", path.display());
     Error::new(ErrorKind::NotFound, message)
 }
 
-/// What is at `path`. Other people's files are an error, so that they are never mixed with ours.
-pub fn find(disk: &Disk, path: &Path) -> Result<Found> {
+/// What is at `path`. A folder with unrelated files is an error, so that a database is never
+/// created among them.
+pub(crate) fn find(disk: &Disk, path: &Path) -> Result<Found> {
     let shown = path.display();
     let names = match disk.list(path) {
         Ok(names) => names,
@@ -84,9 +85,9 @@ pub fn find(disk: &Disk, path: &Path) -> Result<Found> {
     };
     if has(FORMAT) {
         Ok(Found::Database)
-    } else if has(Draft::Creating.name()) || names.iter().all(harmless) {
+    } else if has(Staging::Creating.name()) || names.iter().all(harmless) {
         Ok(Found::Nothing)
-    } else if has(Draft::Copying.name()) {
+    } else if has(Staging::Copying.name()) {
         let what = "it is a copy that was never finished; delete it, and copy again";
         Err(Error::damaged(path, None, what))
     } else if has_store && (has(LOG) || has(VALUES)) {
@@ -102,7 +103,7 @@ pub fn find(disk: &Disk, path: &Path) -> Result<Found> {
     }
 }
 
-pub fn lock(disk: &Disk, path: &Path, access: Access) -> Result<Option<Lock>> {
+pub(crate) fn lock(disk: &Disk, path: &Path, access: Access) -> Result<Option<Lock>> {
     match disk.lock(&path.join(LOCK), access) {
         Ok(Some(lock)) => Ok(Some(lock)),
         Ok(None) => {
@@ -112,13 +113,13 @@ pub fn lock(disk: &Disk, path: &Path, access: Access) -> Result<Option<Lock>> {
             );
             Err(Error::new(ErrorKind::Locked, message))
         }
-        // A writer would have made the file.
+        // Writers create the lock file, so without it there is no writer.
         Err(error) if access == Access::Read && error.is_not_found() => Ok(None),
         Err(error) => Err(error.into()),
     }
 }
 
-impl Draft {
+impl Staging {
     fn name(self) -> &'static str {
         match self {
             Self::Creating => "creating",
@@ -127,19 +128,19 @@ impl Draft {
     }
 
     /// Lays out empty folders, in place of any that an earlier attempt left.
-    pub fn begin(self, disk: &Disk, path: &Path, format: Format) -> Result<()> {
-        disk.write_sealed(&path.join(self.name()), MAGIC, &format.encode())?;
+    pub(crate) fn begin(self, disk: &Disk, path: &Path, format: Format) -> Result<()> {
+        disk.write_checksummed(&path.join(self.name()), MAGIC, &format.encode())?;
         remove_data(disk, path)?;
         disk.create_folder(&log(path))?;
         Ok(disk.create_folder(&values(path))?)
     }
 
-    pub fn finish(self, disk: &Disk, path: &Path) -> Result<()> {
+    pub(crate) fn finish(self, disk: &Disk, path: &Path) -> Result<()> {
         disk.rename(&path.join(self.name()), &path.join(FORMAT))?;
         Ok(disk.sync_folder(path)?)
     }
 
-    pub fn abandon(self, disk: &Disk, path: &Path) -> Result<()> {
+    pub(crate) fn abandon(self, disk: &Disk, path: &Path) -> Result<()> {
         remove_data(disk, path)?;
         disk.remove(&path.join(self.name()))?;
         Ok(disk.remove(&path.join(LOCK))?)
@@ -155,9 +156,9 @@ fn remove_data(disk: &Disk, path: &Path) -> Result<()> {
 }
 
 impl Format {
-    pub fn read(disk: &Disk, path: &Path) -> Result<Self> {
+    pub(crate) fn read(disk: &Disk, path: &Path) -> Result<Self> {
         let path = path.join(FORMAT);
-        let bytes = disk.read_sealed(&path, MAGIC)?;
+        let bytes = disk.read_checksummed(&path, MAGIC)?;
         let with_store = |store| [false, true].map(|compress| Self { store, compress });
         let mut known = StoreKind::ALL.into_iter().flat_map(with_store);
         known
@@ -168,8 +169,8 @@ impl Format {
             })
     }
 
-    pub fn write(self, disk: &Disk, path: &Path) -> Result<()> {
-        Ok(disk.write_sealed(&path.join(FORMAT), MAGIC, &self.encode())?)
+    pub(crate) fn write(self, disk: &Disk, path: &Path) -> Result<()> {
+        Ok(disk.write_checksummed(&path.join(FORMAT), MAGIC, &self.encode())?)
     }
 
     fn encode(self) -> Vec<u8> {

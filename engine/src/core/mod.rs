@@ -1,20 +1,22 @@
 //! The open database behind the public handles.
 //!
-//! A commit is one log record. Once synced it is applied to the active memtable, and so becomes
-//! visible. A full memtable is sealed; a checkpoint moves it into the store and frees its log.
+//! A commit is one record in the write-ahead log. Once synced it is applied to the active memtable,
+//! and so becomes visible. A full memtable is frozen; a checkpoint flushes it into the store and
+//! frees its log segments.
 //!
 //! Locks are taken in this order: `writer`, `checkpointer`, `layers`, a memtable, the row cache.
 
+mod background;
 mod checkpoint;
 mod commit;
 mod expiry;
-pub mod folder;
-mod ledger;
-mod logged;
+pub(crate) mod folder;
+mod logged_values;
+mod maintenance;
+mod meta;
 mod open;
-mod upkeep;
+mod wakeup;
 mod watchers;
-mod workers;
 
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -23,21 +25,21 @@ use std::sync::atomic::AtomicU64;
 use parking_lot::{Condvar, Mutex, RwLock};
 use quorate_wal::disk::{Disk, Lock};
 
+pub(crate) use self::background::RunningEngine;
 use self::checkpoint::Checkpointer;
 pub use self::commit::Durability;
 use self::commit::Writer;
-pub use self::expiry::expiring;
-pub use self::ledger::Ledger;
-pub use self::open::Settings;
-pub use self::watchers::{Change, Queue};
-use self::workers::Alarm;
-pub use self::workers::Running;
-use crate::layers::{LATEST, Layers, Moment, RowCache};
+pub(crate) use self::expiry::expiring;
+pub(crate) use self::meta::CheckpointMeta;
+pub(crate) use self::open::Settings;
+use self::wakeup::Wakeup;
+pub(crate) use self::watchers::{Change, WatchQueue};
+use crate::layers::{LATEST, Layers, ReadView, RowCache};
 use crate::rows::{Cell, now_ms};
 use crate::store::{self, Store, StoreKind};
 use crate::{Error, Result, Value};
 
-pub struct Engine {
+pub(crate) struct Engine {
     pub settings: Settings,
     pub disk: Disk,
     pub path: PathBuf,
@@ -45,18 +47,18 @@ pub struct Engine {
     pub compress: bool,
     writer: Mutex<Writer>,
     /// Signalled when a transaction stops keeping other writers out.
-    writers_admitted: Condvar,
-    /// The position of the last visible commit.
+    exclusive_ended: Condvar,
+    /// The applied watermark: the position of the last visible commit.
     applied: AtomicU64,
     checkpointer: Mutex<Checkpointer>,
     layers: RwLock<Arc<Layers>>,
     cache: RowCache,
     store: Box<dyn Store>,
-    checkpoint_alarm: Alarm,
-    compaction_alarm: Alarm,
+    checkpoint_wakeup: Wakeup,
+    compaction_wakeup: Wakeup,
     pub checkpoints: AtomicU64,
     /// Why background work last failed, until it succeeds again.
-    pub trouble: Mutex<Option<Error>>,
+    pub background_error: Mutex<Option<Error>>,
     /// Last, so that all files are closed before it is released.
     _lock: Option<Lock>,
 }
@@ -64,7 +66,7 @@ pub struct Engine {
 impl Engine {
     /// The newest value of a stored key.
     #[inline]
-    pub fn get(&self, key: &[u8]) -> Result<Option<Value>> {
+    pub(crate) fn get(&self, key: &[u8]) -> Result<Option<Value>> {
         let hash = store::hash(key);
         let miss = match self.cache.get(key, hash) {
             Ok(cell) => return Ok(cell.is_live(now_ms).then(|| cell.into_value())),
@@ -80,7 +82,7 @@ impl Engine {
     }
 
     /// The newest cell of a stored key, expired or not. It reads no large value.
-    pub fn cell(&self, key: &[u8]) -> Result<Option<Cell>> {
+    pub(crate) fn cell(&self, key: &[u8]) -> Result<Option<Cell>> {
         let hash = store::hash(key);
         match self.cache.get(key, hash) {
             Ok(cell) => Ok(Some(cell)),
@@ -88,11 +90,11 @@ impl Engine {
         }
     }
 
-    pub fn moment(&self) -> Moment {
-        Moment::new(self.layers())
+    pub(crate) fn read_view(&self) -> ReadView {
+        ReadView::new(self.layers())
     }
 
-    pub fn layers(&self) -> Arc<Layers> {
+    pub(crate) fn layers(&self) -> Arc<Layers> {
         self.layers.read().clone()
     }
 

@@ -6,18 +6,18 @@ use std::time::Instant;
 
 use parking_lot::{Condvar, Mutex};
 
-use crate::layers::Moment;
+use crate::layers::ReadView;
 use crate::rows::{Direction, Row, Span, Write};
 
-const QUEUE_BYTES: usize = 16 << 20;
+const MAX_QUEUE_BYTES: usize = 16 << 20;
 
-pub enum Change {
+pub(crate) enum Change {
     Row(Row),
     /// Changes were dropped at this point.
     Lagged,
 }
 
-pub struct Queue {
+pub(crate) struct WatchQueue {
     span: Span,
     state: Mutex<State>,
     changed: Condvar,
@@ -27,19 +27,20 @@ pub struct Queue {
 struct State {
     rows: VecDeque<Row>,
     bytes: usize,
-    /// While set, all changes are dropped, so that the gap lies at one place.
+    /// Set on overflow. All changes are dropped until the watcher has been told, so that it misses
+    /// one contiguous stretch.
     lagged: bool,
     closed: bool,
 }
 
 #[derive(Default)]
-pub(super) struct Watchers(Vec<Weak<Queue>>);
+pub(super) struct Watchers(Vec<Weak<WatchQueue>>);
 
-/// What one commit means to each queue.
-pub(super) struct Notices(Vec<(Arc<Queue>, Vec<Change>)>);
+/// The changes of one commit, for each queue that it concerns.
+pub(super) struct Notifications(Vec<(Arc<WatchQueue>, Vec<Change>)>);
 
-impl Queue {
-    pub fn new(span: Span) -> Arc<Self> {
+impl WatchQueue {
+    pub(crate) fn new(span: Span) -> Arc<Self> {
         Arc::new(Self {
             span,
             state: Mutex::default(),
@@ -48,12 +49,16 @@ impl Queue {
     }
 
     /// The next change, or `None` at the deadline or once the database is closed.
-    pub fn pop(&self, deadline: Option<Instant>) -> Option<Change> {
+    pub(crate) fn pop(&self, deadline: Option<Instant>) -> Option<Change> {
         let mut state = self.state.lock();
         let mut timed_out = false;
         loop {
             if let Some(row) = state.rows.pop_front() {
                 state.bytes -= cost(&row);
+                debug_assert!(
+                    !state.rows.is_empty() || state.bytes == 0,
+                    "an empty queue is charged for no bytes"
+                );
                 return Some(Change::Row(row));
             } else if std::mem::take(&mut state.lagged) {
                 return Some(Change::Lagged);
@@ -69,7 +74,7 @@ impl Queue {
         }
     }
 
-    fn changes(&self, writes: &[Write], before: &impl Fn() -> Moment) -> Vec<Change> {
+    fn changes(&self, writes: &[Write], before: &impl Fn() -> ReadView) -> Vec<Change> {
         let mut changes = Vec::new();
         for write in writes {
             match write {
@@ -80,7 +85,7 @@ impl Queue {
                 Write::RemoveSpan(span) => {
                     let mut bytes = 0;
                     for row in before().scan(&span.intersection(&self.span), Direction::Forward) {
-                        let Some((key, _)) = row.ok().filter(|_| bytes <= QUEUE_BYTES) else {
+                        let Some((key, _)) = row.ok().filter(|_| bytes <= MAX_QUEUE_BYTES) else {
                             changes.push(Change::Lagged);
                             break;
                         };
@@ -96,28 +101,32 @@ impl Queue {
 }
 
 impl Watchers {
-    pub fn add(&mut self, queue: &Arc<Queue>) {
+    pub(super) fn add(&mut self, queue: &Arc<WatchQueue>) {
         self.0.retain(|queue| queue.strong_count() > 0);
         self.0.push(Arc::downgrade(queue));
     }
 
     /// Call this before the commit is applied, when the keys that it removes can still be listed.
-    pub fn notices(&mut self, writes: &[Write], before: impl Fn() -> Moment) -> Notices {
-        let mut notices = Vec::new();
+    pub(super) fn notifications(
+        &mut self,
+        writes: &[Write],
+        before: impl Fn() -> ReadView,
+    ) -> Notifications {
+        let mut notifications = Vec::new();
         self.0.retain(|queue| {
             let Some(queue) = queue.upgrade() else {
                 return false;
             };
             let changes = queue.changes(writes, &before);
             if !changes.is_empty() {
-                notices.push((queue, changes));
+                notifications.push((queue, changes));
             }
             true
         });
-        Notices(notices)
+        Notifications(notifications)
     }
 
-    pub fn close(&mut self) {
+    pub(super) fn close(&mut self) {
         for queue in self.0.drain(..).filter_map(|queue| queue.upgrade()) {
             queue.state.lock().closed = true;
             queue.changed.notify_all();
@@ -125,13 +134,13 @@ impl Watchers {
     }
 }
 
-impl Notices {
-    pub fn deliver(self) {
+impl Notifications {
+    pub(super) fn deliver(self) {
         for (queue, changes) in self.0 {
             let mut state = queue.state.lock();
             for change in changes {
                 match change {
-                    Change::Row(row) if !state.lagged && state.bytes < QUEUE_BYTES => {
+                    Change::Row(row) if !state.lagged && state.bytes < MAX_QUEUE_BYTES => {
                         state.bytes += cost(&row);
                         state.rows.push_back(row);
                     }

@@ -1,4 +1,5 @@
-//! Value files, which keep large values out of the store so that compactions move only pointers.
+//! Key-value separation: large values are kept in value files, outside the store, so that
+//! compactions move only pointers.
 //!
 //! A file is written by one checkpoint and never changed. It is a series of entries:
 //!
@@ -7,40 +8,40 @@
 //! | stored key | body: the value, as one LZ4 block if it is shorter that way       little-endian
 //! ```
 //!
-//! Or it is a segment of the log that a checkpoint has kept. A pointer into that gives the bare
-//! value, and carries its checksum.
+//! A value file can also be a log segment that a checkpoint has *kept*. A pointer into one
+//! addresses the value alone, and carries its checksum.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use quorate_wal::Closed;
+use quorate_wal::ClosedSegment;
 use quorate_wal::disk::{Access, Disk, File};
 
 use crate::rows::{Bytes, Pointer, Write};
 use crate::{Error, Result, Value};
 
 /// A value of this size or more goes into a value file.
-pub const LARGE_BYTES: usize = 8 << 10;
+pub(crate) const LARGE_BYTES: usize = 8 << 10;
 
 /// Set in the id of a kept segment. Its name differs too, so that creating a value file can never
 /// empty a segment that the log still needs.
-pub const KEPT: u64 = 1 << 63;
+pub(crate) const KEPT: u64 = 1 << 63;
 const KEPT_SUFFIX: &str = ".log";
 
 const HEADER_BYTES: usize = 14;
 
 /// The value files that one view of the store may point into.
 #[derive(Clone)]
-pub struct ValueFiles {
+pub(crate) struct ValueFiles {
     disk: Disk,
     folder: Arc<Path>,
-    files: Arc<BTreeMap<u64, Arc<Claim>>>,
+    files: Arc<BTreeMap<u64, Arc<FileRef>>>,
 }
 
-/// Deletes a retired file once no view can point into it.
-struct Claim {
+/// A counted reference to a value file. Dropping the last one deletes the file, if it is retired.
+struct FileRef {
     disk: Disk,
     path: PathBuf,
     retired: AtomicBool,
@@ -53,7 +54,7 @@ struct Header {
 }
 
 impl ValueFiles {
-    pub fn new(disk: &Disk, folder: &Path) -> Self {
+    pub(crate) fn new(disk: &Disk, folder: &Path) -> Self {
         Self {
             disk: disk.clone(),
             folder: folder.into(),
@@ -62,9 +63,9 @@ impl ValueFiles {
     }
 
     /// The set of files `ids`. The others are retired, so nothing durable may point into them.
-    pub fn replaced_by(&self, ids: impl Iterator<Item = u64>) -> Self {
-        let claim = |id| {
-            Arc::new(Claim {
+    pub(crate) fn replaced_by(&self, ids: impl Iterator<Item = u64>) -> Self {
+        let file_ref = |id| {
+            Arc::new(FileRef {
                 disk: self.disk.clone(),
                 path: self.path(id),
                 retired: AtomicBool::new(false),
@@ -73,12 +74,12 @@ impl ValueFiles {
         let kept = |id| {
             (
                 id,
-                self.files.get(&id).cloned().unwrap_or_else(|| claim(id)),
+                self.files.get(&id).cloned().unwrap_or_else(|| file_ref(id)),
             )
         };
         let files: Arc<BTreeMap<_, _>> = Arc::new(ids.map(kept).collect());
-        for (_, claim) in self.files.iter().filter(|(id, _)| !files.contains_key(id)) {
-            claim.retired.store(true, Ordering::Relaxed);
+        for (_, file_ref) in self.files.iter().filter(|(id, _)| !files.contains_key(id)) {
+            file_ref.retired.store(true, Ordering::Relaxed);
         }
         Self {
             files,
@@ -86,12 +87,12 @@ impl ValueFiles {
         }
     }
 
-    pub fn path(&self, id: u64) -> PathBuf {
+    pub(crate) fn path(&self, id: u64) -> PathBuf {
         let suffix = if id & KEPT == 0 { "" } else { KEPT_SUFFIX };
         self.folder.join(format!("{}{suffix}", id & !KEPT))
     }
 
-    pub fn id_of(name: &str) -> Option<u64> {
+    pub(crate) fn id_of(name: &str) -> Option<u64> {
         match name.strip_suffix(KEPT_SUFFIX) {
             Some(number) => Some(number.parse::<u64>().ok()? | KEPT),
             None => name.parse().ok(),
@@ -99,17 +100,17 @@ impl ValueFiles {
     }
 
     /// Makes `segment` the file `id`, and tells whether that worked.
-    pub fn keep(&self, id: u64, segment: &Closed) -> bool {
+    pub(crate) fn keep(&self, id: u64, segment: &ClosedSegment) -> bool {
         let kept = segment.keep_as(&self.disk, &self.path(id));
         kept.inspect_err(|_| self.discard(id)).is_ok()
     }
 
     /// Removes a file that nothing points into. If that fails, the next open removes it.
-    pub fn discard(&self, id: u64) {
+    pub(crate) fn discard(&self, id: u64) {
         let _ = self.disk.remove(&self.path(id));
     }
 
-    pub fn check_size(&self, id: u64, size_bytes: u64) -> Result<()> {
+    pub(crate) fn check_size(&self, id: u64, size_bytes: u64) -> Result<()> {
         if self.disk.size(&self.path(id))? != size_bytes {
             let what = "the file is missing, or has the wrong size";
             return Err(Error::damaged(self.path(id), None, what));
@@ -117,8 +118,8 @@ impl ValueFiles {
         Ok(())
     }
 
-    /// Checks what reading a file's values does not: the rest of a kept segment.
-    pub fn check_frames(&self, id: u64) -> Result<()> {
+    /// Verifies the frames of a kept segment. Reading its values checks only their own bytes.
+    pub(crate) fn check_frames(&self, id: u64) -> Result<()> {
         let path = self.path(id);
         if id & KEPT != 0
             && let Some(offset) = quorate_wal::read_kept(&self.disk, &path, |_| ())?
@@ -128,7 +129,7 @@ impl ValueFiles {
         Ok(())
     }
 
-    pub fn read(&self, key: &[u8], pointer: Pointer) -> Result<Value> {
+    pub(crate) fn read(&self, key: &[u8], pointer: Pointer) -> Result<Value> {
         if let Some(checksum) = pointer.checksum {
             let value = self.read_bytes(pointer)?;
             return match bare_checksum(key, &value) == checksum {
@@ -166,7 +167,7 @@ impl ValueFiles {
     }
 
     /// The keys that may point into a file. Damage makes the list wrong or short.
-    pub fn keys(&self, id: u64) -> Result<BTreeSet<Bytes>> {
+    pub(crate) fn keys(&self, id: u64) -> Result<BTreeSet<Bytes>> {
         let mut keys = BTreeSet::new();
         if id & KEPT != 0 {
             quorate_wal::read_kept(&self.disk, &self.path(id), |record| {
@@ -196,7 +197,7 @@ impl ValueFiles {
     }
 
     /// A writer of the file `id`, which it creates when it is first given a value.
-    pub fn writer(&self, id: u64, compress: bool) -> ValueWriter {
+    pub(crate) fn writer(&self, id: u64, compress: bool) -> ValueWriter {
         ValueWriter {
             files: self.clone(),
             id,
@@ -216,7 +217,7 @@ impl ValueFiles {
 }
 
 /// The key and value, if `write` puts a large one.
-pub fn large_put(write: &Write) -> Option<(&Bytes, &[u8])> {
+pub(crate) fn large_put(write: &Write) -> Option<(&Bytes, &[u8])> {
     match write {
         Write::Key(key, Some(cell)) if cell.body().len() >= LARGE_BYTES => Some((key, cell.body())),
         _ => None,
@@ -224,14 +225,14 @@ pub fn large_put(write: &Write) -> Option<(&Bytes, &[u8])> {
 }
 
 /// The checksum in a pointer into a kept segment.
-pub fn bare_checksum(key: &[u8], value: &[u8]) -> u32 {
+pub(crate) fn bare_checksum(key: &[u8], value: &[u8]) -> u32 {
     let mut hasher = crc32fast::Hasher::new();
     hasher.update(key);
     hasher.update(value);
     hasher.finalize()
 }
 
-impl Drop for Claim {
+impl Drop for FileRef {
     fn drop(&mut self) {
         if *self.retired.get_mut() {
             // If this fails, the next open removes the file.
@@ -255,7 +256,7 @@ impl Header {
     }
 }
 
-pub struct ValueWriter {
+pub(crate) struct ValueWriter {
     files: ValueFiles,
     id: u64,
     compress: bool,
@@ -264,7 +265,11 @@ pub struct ValueWriter {
 }
 
 impl ValueWriter {
-    pub fn write(&mut self, key: &[u8], value: &[u8]) -> Result<Pointer> {
+    pub(crate) fn write(&mut self, key: &[u8], value: &[u8]) -> Result<Pointer> {
+        debug_assert!(
+            key.len() <= u16::MAX.into(),
+            "the limits on keys fit the entry's header"
+        );
         let compressed = self.compress.then(|| lz4_flex::compress(value));
         let compressed = compressed
             .as_deref()
@@ -281,7 +286,7 @@ impl ValueWriter {
     }
 
     /// Copies an entry from an older file.
-    pub fn copy(&mut self, key: &[u8], from: Pointer) -> Result<Pointer> {
+    pub(crate) fn copy(&mut self, key: &[u8], from: Pointer) -> Result<Pointer> {
         if from.checksum.is_some() {
             return self.write(key, &self.files.read(key, from)?);
         }
@@ -290,7 +295,7 @@ impl ValueWriter {
     }
 
     /// Makes the file durable, and returns its size.
-    pub fn finish(&mut self) -> Result<u64> {
+    pub(crate) fn finish(&mut self) -> Result<u64> {
         if let Some(file) = self.file.take() {
             file.sync()?;
             self.files.disk.sync_folder(&self.files.folder)?;

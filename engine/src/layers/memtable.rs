@@ -1,7 +1,8 @@
-//! The commits since the last checkpoint, in key order.
+//! The memtable: the commits since the last checkpoint, in key order.
 //!
-//! A commit is applied under the write lock, so readers see all of it or none. A version that is
-//! overwritten is kept only if a reader has pinned a position at which it was the newest.
+//! A commit is applied under the write lock, so readers see all of it or none. It is
+//! multi-versioned on demand: an overwritten version is kept only if a read view has pinned a
+//! position at which it was the newest.
 
 use std::collections::btree_map::Entry;
 use std::collections::{BTreeMap, VecDeque};
@@ -15,17 +16,17 @@ use crate::Result;
 use crate::rows::{Bytes, Cell, Direction, Merge, Row, Span, Write};
 
 /// A position past every commit.
-pub const LATEST: u64 = u64::MAX;
+pub(crate) const LATEST: u64 = u64::MAX;
 
 /// What a row costs in memory beside its bytes.
 const ROW_OVERHEAD_BYTES: usize = 136;
-/// Every read checks all removed spans, so a memtable is full with this many.
+/// Every read checks all range tombstones, so a memtable is full with this many.
 const MAX_REMOVED_SPANS: usize = 256;
 /// A scan takes the lock for a few rows at first, and for more if it goes on.
 const FIRST_CHUNK_ROWS: usize = 8;
 const MAX_CHUNK_ROWS: usize = 256;
 
-pub struct Memtable {
+pub(crate) struct Memtable {
     contents: RwLock<Contents>,
     /// The highest position that a reader has pinned.
     pinned: AtomicU64,
@@ -37,19 +38,22 @@ pub struct Memtable {
 struct Contents {
     newest: BTreeMap<Key, Version>,
     older: Older,
-    /// These hide rows of lower layers only. Rows of this one were removed one by one.
+    /// Range tombstones, with their positions. They hide rows of lower layers only: the rows of
+    /// this memtable got point tombstones.
     removed: Vec<(u64, Span)>,
-    /// Of this memtable together with all layers beneath it.
+    /// Spans known to be empty in this memtable merged with all layers beneath it.
     gaps: Gaps,
     position: u64,
 }
 
+/// Overwritten versions that a read view may need, by key and position.
 type Older = BTreeMap<(Key, u64), Option<Cell>>;
 
-/// Ordered as its bytes are. Most comparisons end at `head`, without following a pointer.
+/// Ordered as its bytes are. `abbreviated` holds the first 16, so most comparisons follow no
+/// pointer.
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
 struct Key {
-    head: (u64, u64),
+    abbreviated: (u64, u64),
     bytes: Bytes,
 }
 
@@ -61,14 +65,14 @@ struct Version {
 impl Key {
     #[inline]
     fn new(bytes: Bytes) -> Self {
-        let head = bytes.first_chunk().copied().unwrap_or_else(|| {
+        let abbreviated = bytes.first_chunk().copied().unwrap_or_else(|| {
             let mut padded = [0; 16];
             padded[..bytes.len()].copy_from_slice(&bytes);
             padded
         });
-        let head = u128::from_be_bytes(head);
-        let head = ((head >> 64) as u64, head as u64);
-        Self { head, bytes }
+        let abbreviated = u128::from_be_bytes(abbreviated);
+        let abbreviated = ((abbreviated >> 64) as u64, abbreviated as u64);
+        Self { abbreviated, bytes }
     }
 
     fn range(span: &Span) -> std::ops::Range<Self> {
@@ -78,7 +82,7 @@ impl Key {
 
 impl Memtable {
     /// An empty memtable for the commits after `position`.
-    pub fn new(position: u64) -> Arc<Self> {
+    pub(crate) fn new(position: u64) -> Arc<Self> {
         Arc::new(Self {
             contents: RwLock::new(Contents {
                 position,
@@ -91,16 +95,20 @@ impl Memtable {
     }
 
     /// An empty memtable to lie on top of this one, which takes no more commits.
-    pub fn successor(&self, position: u64) -> Arc<Self> {
+    pub(crate) fn successor(&self, position: u64) -> Arc<Self> {
+        debug_assert!(
+            self.contents.read().position <= position,
+            "a memtable starts at or after the last commit of the one beneath it"
+        );
         let successor = Self::new(position);
         successor.contents.write().gaps = self.contents.read().gaps.clone();
         successor
     }
 
-    /// Applies one commit. `meanwhile` runs first, while readers are already kept out.
-    pub fn apply(&self, position: u64, writes: Vec<Write>, meanwhile: impl FnOnce(&[Write])) {
+    /// Applies one commit. `before` runs first, with the write lock already held.
+    pub(crate) fn apply(&self, position: u64, writes: Vec<Write>, before: impl FnOnce(&[Write])) {
         let contents = &mut *self.contents.write();
-        meanwhile(&writes);
+        before(&writes);
         let pinned = self.pinned.load(Ordering::Relaxed);
         let older = &mut contents.older;
         let mut overwrite = |key: &Key, old: Version| {
@@ -138,15 +146,19 @@ impl Memtable {
         self.bytes.fetch_add(bytes, Ordering::Relaxed);
     }
 
-    /// The position of the last commit, which stays readable from now on.
-    pub fn pin(&self) -> u64 {
+    /// Returns the position of the last commit, and keeps the versions at it readable from now on.
+    pub(crate) fn pin(&self) -> u64 {
         let contents = self.contents.read();
+        debug_assert!(
+            self.pinned.load(Ordering::Relaxed) <= contents.position,
+            "the pinned position only rises"
+        );
         self.pinned.store(contents.position, Ordering::Relaxed);
         contents.position
     }
 
-    /// `None` if only lower layers can tell; `Some(None)` if the key was removed.
-    pub fn get(&self, key: &[u8], position: u64) -> Option<Option<Cell>> {
+    /// `None` if only lower layers can tell; `Some(None)` for a tombstone.
+    pub(crate) fn get(&self, key: &[u8], position: u64) -> Option<Option<Cell>> {
         let contents = self.contents.read();
         let row = contents.newest.get_key_value(&Key::new(key.into()));
         row.and_then(|(key, newest)| contents.visible(key, newest, position))
@@ -156,8 +168,8 @@ impl Memtable {
             })
     }
 
-    /// Adds the rows within `span` to `merge`, and masks what they remove from lower layers.
-    pub fn scan(self: &Arc<Self>, span: &Span, position: u64, merge: &mut Merge) {
+    /// Adds the rows within `span` to `merge`, and its range tombstones as masks over lower layers.
+    pub(crate) fn scan(self: &Arc<Self>, span: &Span, position: u64, merge: &mut Merge) {
         if self.bytes() == 0 {
             return;
         }
@@ -178,12 +190,12 @@ impl Memtable {
         }
     }
 
-    pub fn skip_gap(&self, span: &mut Span, direction: Direction, position: u64) {
+    pub(crate) fn skip_gap(&self, span: &mut Span, direction: Direction, position: u64) {
         self.contents.read().gaps.skip(span, direction, position);
     }
 
     /// Notes that `span` had no key at `position`, unless one was written there since.
-    pub fn add_gap(&self, span: Span, position: u64) {
+    pub(crate) fn add_gap(&self, span: Span, position: u64) {
         let contents = self.contents.upgradable_read();
         let mut rows = contents.newest.range(Key::range(&span));
         if contents.position == position || rows.all(|(_, row)| row.position <= position) {
@@ -193,20 +205,20 @@ impl Memtable {
         }
     }
 
-    /// The removed spans, ascending and without overlap.
-    pub fn removed_spans(&self) -> Vec<Span> {
+    /// The range tombstones, ascending and without overlap.
+    pub(crate) fn removed_spans(&self) -> Vec<Span> {
         Span::coalesce(self.contents.read().removed_at(LATEST).cloned().collect())
     }
 
-    pub fn removes_spans(&self) -> bool {
+    pub(crate) fn removes_spans(&self) -> bool {
         self.removed_spans.load(Ordering::Relaxed) > 0
     }
 
-    pub fn bytes(&self) -> usize {
+    pub(crate) fn bytes(&self) -> usize {
         self.bytes.load(Ordering::Relaxed)
     }
 
-    pub fn is_full(&self, capacity_bytes: usize) -> bool {
+    pub(crate) fn is_full(&self, capacity_bytes: usize) -> bool {
         self.bytes() >= capacity_bytes
             || self.removed_spans.load(Ordering::Relaxed) >= MAX_REMOVED_SPANS
     }
@@ -227,6 +239,7 @@ impl Contents {
     }
 }
 
+/// A cursor that copies rows out in chunks, so that it holds no lock between calls.
 struct Chunks {
     table: Arc<Memtable>,
     rest: Span,

@@ -1,7 +1,7 @@
 //! The read path. A key's cell comes from the first of these that knows the key:
 //!
 //! 1. the active memtable, which takes the commits;
-//! 2. the sealed memtable, while a checkpoint moves it into the store;
+//! 2. the frozen memtable, while a checkpoint flushes it into the store;
 //! 3. the store, whose large values are pointers into value files.
 
 mod gaps;
@@ -11,28 +11,29 @@ mod row_cache;
 
 use std::sync::Arc;
 
-pub use large::{KEPT, LARGE_BYTES, ValueFiles, ValueWriter, bare_checksum, large_put};
-pub use memtable::{LATEST, Memtable};
-pub use row_cache::RowCache;
+pub(crate) use large::{KEPT, LARGE_BYTES, ValueFiles, ValueWriter, bare_checksum, large_put};
+pub(crate) use memtable::{LATEST, Memtable};
+pub(crate) use row_cache::RowCache;
 
 use crate::rows::{Bytes, Cell, Direction, Merge, Row, Span, now_ms};
-use crate::store::{self, View};
+use crate::store::{self, StoreView};
 use crate::{Result, Value};
 
-/// A scan that starts with more removed rows than this notes them as a gap.
+/// A scan that starts by skipping more tombstones than this records them as a gap.
 const MIN_GAP_ROWS: usize = 16;
 
+/// One immutable set of layers. Freezing, checkpoints and compactions each publish a new one.
 #[derive(Clone)]
-pub struct Layers {
+pub(crate) struct Layers {
     pub active: Arc<Memtable>,
-    pub sealed: Option<Arc<Memtable>>,
-    pub store: Arc<dyn View>,
+    pub frozen: Option<Arc<Memtable>>,
+    pub store: Arc<dyn StoreView>,
     pub values: ValueFiles,
 }
 
 impl Layers {
     /// The cell of `key` as of the commit at `position`, expired or not.
-    pub fn cell(&self, key: &[u8], hash: u64, position: u64) -> Result<Option<Cell>> {
+    pub(crate) fn cell(&self, key: &[u8], hash: u64, position: u64) -> Result<Option<Cell>> {
         match self.memtables().find_map(|table| table.get(key, position)) {
             Some(cell) => Ok(cell),
             None => self.store.get(key, hash),
@@ -41,32 +42,33 @@ impl Layers {
 
     /// The value of a cell that came from these layers.
     #[inline]
-    pub fn value(&self, key: &[u8], cell: Cell) -> Result<Value> {
+    pub(crate) fn value(&self, key: &[u8], cell: Cell) -> Result<Value> {
         match cell.pointer() {
             Some(pointer) => self.values.read(key, pointer),
             None => Ok(cell.into_value()),
         }
     }
 
-    pub fn memtable_bytes(&self) -> usize {
+    pub(crate) fn memtable_bytes(&self) -> usize {
         self.memtables().map(|table| table.bytes()).sum()
     }
 
     fn memtables(&self) -> impl Iterator<Item = &Arc<Memtable>> {
-        std::iter::once(&self.active).chain(&self.sealed)
+        std::iter::once(&self.active).chain(&self.frozen)
     }
 }
 
-/// The database as it was after one commit, and at one time of day.
+/// A consistent view for reads: the database as of the commit at `position`, with expiry judged at
+/// `now_ms`. Snapshots, iterators and transactions each hold one.
 #[derive(Clone)]
-pub struct Moment {
+pub(crate) struct ReadView {
     pub layers: Arc<Layers>,
     pub position: u64,
     pub now_ms: u64,
 }
 
-impl Moment {
-    pub fn new(layers: Arc<Layers>) -> Self {
+impl ReadView {
+    pub(crate) fn new(layers: Arc<Layers>) -> Self {
         Self {
             position: layers.active.pin(),
             now_ms: now_ms(),
@@ -75,26 +77,26 @@ impl Moment {
     }
 
     /// The cell of `key`, unless it has expired.
-    pub fn cell(&self, key: &[u8]) -> Result<Option<Cell>> {
+    pub(crate) fn cell(&self, key: &[u8]) -> Result<Option<Cell>> {
         let cell = self.layers.cell(key, store::hash(key), self.position)?;
         Ok(cell.filter(|cell| cell.is_live(|| self.now_ms)))
     }
 
-    pub fn get(&self, key: &[u8]) -> Result<Option<Value>> {
+    pub(crate) fn get(&self, key: &[u8]) -> Result<Option<Value>> {
         let value = |cell| self.layers.value(key, cell);
         self.cell(key)?.map(value).transpose()
     }
 
     /// The live rows within `span`.
-    pub fn scan(&self, span: &Span, direction: Direction) -> Scan {
+    pub(crate) fn scan(&self, span: &Span, direction: Direction) -> Scan {
         self.scan_beneath(Merge::new(direction), span)
     }
 
     /// The live rows within `span`, beneath the layers that `merge` already has.
-    pub fn scan_beneath(&self, mut merge: Merge, span: &Span) -> Scan {
+    pub(crate) fn scan_beneath(&self, mut merge: Merge, span: &Span) -> Scan {
         let (active, mut span) = (&self.layers.active, span.clone());
         active.skip_gap(&mut span, merge.direction(), self.position);
-        // A transaction's own removals leave no gap for others.
+        // A transaction's uncommitted tombstones must not be recorded as a gap for other readers.
         let shared = !merge.has_layers();
         self.add_layers(&mut merge, &span);
         Scan {
@@ -104,8 +106,8 @@ impl Moment {
         }
     }
 
-    /// The rows within `span`, removed and expired ones too.
-    pub fn rows(&self, span: &Span, direction: Direction) -> Merge {
+    /// The rows within `span`, with tombstones and expired cells.
+    pub(crate) fn rows(&self, span: &Span, direction: Direction) -> Merge {
         let mut merge = Merge::new(direction);
         self.add_layers(&mut merge, span);
         merge
@@ -123,10 +125,12 @@ impl Moment {
     }
 }
 
-pub struct Scan {
+/// The live rows of a span, without tombstones and expired cells.
+pub(crate) struct Scan {
     merge: Merge,
     now_ms: u64,
-    /// Until the first row is asked for: where to note a gap in front of it.
+    /// Set until the first row is read: the memtable, position and span with which to record any
+    /// tombstones before that row as a gap.
     start: Option<(Arc<Memtable>, u64, Span)>,
 }
 

@@ -1,4 +1,4 @@
-//! The newest cells of recently read keys, in front of all layers.
+//! The row cache: the newest cells of recently read keys, in front of all layers.
 //!
 //! Each shard is a ring of rows, oldest overwritten first, and a hash index into it. A row costs
 //! its bytes and about twelve more, and a hit touches two or three cache lines.
@@ -14,15 +14,16 @@ use crate::rows::{Cell, Write};
 use crate::store::hash;
 
 const SHARDS: usize = 64;
-/// The index takes an eighth of a shard: one slot for every 56 bytes of ring.
+/// The index takes an eighth of a shard: one entry for every 56 bytes of ring.
 const BYTES_PER_BUCKET: usize = 512;
 const MAX_ROW_BYTES: usize = 8 << 10;
 /// A row starts with the lengths of its key and its cell, each a `u16`.
 const ROW_HEADER_BYTES: usize = 4;
-/// A slot is 16 bits of the key's hash above the row's address. Zero is no row.
+const _: () = assert!(MAX_ROW_BYTES <= u16::MAX as usize);
+/// An index entry is 16 bits of the key's hash above the row's address. Zero is no row.
 const ADDRESS_MASK: u64 = (1 << 48) - 1;
 
-pub struct RowCache {
+pub(crate) struct RowCache {
     shards: Box<[Padded]>,
 }
 
@@ -30,7 +31,7 @@ pub struct RowCache {
 struct Padded(RwLock<Shard>);
 
 /// Proof of a miss, which allows one fill.
-pub struct Miss {
+pub(crate) struct Miss {
     commits: u64,
 }
 
@@ -38,7 +39,7 @@ pub struct Miss {
 struct Shard {
     commits: u64,
     /// The address of the next row. Addresses only grow; modulo `ring_bytes` they index the ring.
-    head: u64,
+    next_address: u64,
     ring_bytes: usize,
     /// Both are empty until the first fill.
     ring: Vec<u8>,
@@ -47,7 +48,7 @@ struct Shard {
 }
 
 impl RowCache {
-    pub fn new(capacity_bytes: u64) -> Self {
+    pub(crate) fn new(capacity_bytes: u64) -> Self {
         let shard_bytes = (capacity_bytes / SHARDS as u64).min(1 << 30) as usize;
         let bucket_count = shard_bytes / BYTES_PER_BUCKET;
         let shard = |_| {
@@ -62,7 +63,7 @@ impl RowCache {
     }
 
     #[inline]
-    pub fn get(&self, key: &[u8], hash: u64) -> Result<Cell, Miss> {
+    pub(crate) fn get(&self, key: &[u8], hash: u64) -> Result<Cell, Miss> {
         let shard = self.shard(hash).read();
         match shard.find(key, hash) {
             Some((_, cell)) => Ok(Cell(shard.ring[cell].into())),
@@ -72,8 +73,9 @@ impl RowCache {
         }
     }
 
-    pub fn fill(&self, miss: Miss, key: &[u8], hash: u64, cell: &Cell) {
-        // A pointer is good only with the layers that it came from.
+    pub(crate) fn fill(&self, miss: Miss, key: &[u8], hash: u64, cell: &Cell) {
+        // A pointer is valid only with the layers that it came from, as garbage collection moves
+        // values.
         if key.len() + cell.0.len() <= MAX_ROW_BYTES && cell.pointer().is_none() {
             let mut shard = self.shard(hash).write();
             if shard.commits == miss.commits && shard.find(key, hash).is_none() {
@@ -82,11 +84,12 @@ impl RowCache {
         }
     }
 
-    pub fn update(&self, commit: &[Write]) {
+    pub(crate) fn update(&self, commit: &[Write]) {
         for write in commit {
             match write {
                 Write::Key(key, cell) => {
-                    // One new cell of several would show a part of the commit.
+                    // Shards are updated one at a time, so updating in place would show a part of a
+                    // larger commit. Its keys are invalidated instead.
                     let cell = cell.as_ref().filter(|_| commit.len() == 1);
                     let hash = hash(key);
                     self.shard(hash).write().update(key, hash, cell);
@@ -110,13 +113,15 @@ impl Shard {
         ((u64::from(hash as u32) * self.bucket_count as u64) >> 32) as usize
     }
 
-    /// The key's slot within its bucket, and where in the ring its cell is.
+    /// The index of the key's entry within its bucket, and where in the ring its cell is.
     #[inline]
     fn find(&self, key: &[u8], hash: u64) -> Option<(usize, Range<usize>)> {
         let bucket = self.buckets.get(self.bucket(hash))?;
-        for (index, &slot) in bucket.iter().enumerate() {
-            let address = slot & ADDRESS_MASK;
-            if (slot ^ hash) > ADDRESS_MASK || address + (self.ring_bytes as u64) < self.head {
+        for (index, &entry) in bucket.iter().enumerate() {
+            let address = entry & ADDRESS_MASK;
+            if (entry ^ hash) > ADDRESS_MASK
+                || address + (self.ring_bytes as u64) < self.next_address
+            {
                 continue;
             }
             let start = (address % self.ring_bytes as u64) as usize;
@@ -141,33 +146,34 @@ impl Shard {
         if length > self.ring_bytes / 4 {
             return;
         }
-        if self.buckets.is_empty() || self.head + 2 * lap > ADDRESS_MASK {
+        if self.buckets.is_empty() || self.next_address + 2 * lap > ADDRESS_MASK {
             // Zeroed pages cost nothing until they are touched.
             self.ring = vec![0; self.ring_bytes];
             self.buckets = vec![[0; 8]; self.bucket_count];
-            // A lap ahead, so that the address of an empty slot is always too old.
-            self.head = lap;
+            // Start one lap ahead, so that the address 0 of an empty entry always counts as
+            // overwritten.
+            self.next_address = lap;
         }
-        if self.head % lap + length as u64 > lap {
-            self.head = self.head.next_multiple_of(lap);
+        if self.next_address % lap + length as u64 > lap {
+            self.next_address = self.next_address.next_multiple_of(lap);
         }
-        let row = &mut self.ring[(self.head % lap) as usize..][..length];
+        let row = &mut self.ring[(self.next_address % lap) as usize..][..length];
         row[..2].copy_from_slice(&(key.len() as u16).to_le_bytes());
         row[2..4].copy_from_slice(&(cell.len() as u16).to_le_bytes());
         row[ROW_HEADER_BYTES..][..key.len()].copy_from_slice(key);
         row[ROW_HEADER_BYTES + key.len()..].copy_from_slice(cell);
 
         let bucket = self.bucket(hash);
-        let slots = self.buckets[bucket].iter_mut();
-        if let Some(oldest) = slots.min_by_key(|slot| **slot & ADDRESS_MASK) {
-            *oldest = hash & !ADDRESS_MASK | self.head;
+        let entries = self.buckets[bucket].iter_mut();
+        if let Some(oldest) = entries.min_by_key(|entry| **entry & ADDRESS_MASK) {
+            *oldest = hash & !ADDRESS_MASK | self.next_address;
         }
-        self.head += length as u64;
+        self.next_address += length as u64;
     }
 
     fn update(&mut self, key: &[u8], hash: u64, cell: Option<&Cell>) {
         self.commits += 1;
-        let Some((slot, cached)) = self.find(key, hash) else {
+        let Some((entry, cached)) = self.find(key, hash) else {
             return;
         };
         match cell {
@@ -176,13 +182,14 @@ impl Shard {
             }
             _ => {
                 let bucket = self.bucket(hash);
-                self.buckets[bucket][slot] = 0;
+                self.buckets[bucket][entry] = 0;
             }
         }
     }
 
+    /// Invalidates every row, by advancing a whole lap.
     fn clear(&mut self) {
         self.commits += 1;
-        self.head += self.ring_bytes as u64;
+        self.next_address += self.ring_bytes as u64;
     }
 }

@@ -3,20 +3,21 @@
 //! ```text
 //! 00..FC, key                     a row of the keyspace with that id; "default" has id 0
 //! FD, id (u32), key               a row of a keyspace with a higher id
-//! FE, time (u64), stored key      a reminder to remove that row if it has expired
+//! FE, time (u64), stored key      the expiry index: that row may have expired by that time
 //! FF 'k', name                    a keyspace; its value is its id (u32)
-//! FF 'z'                          the ledger of the last checkpoint             big-endian
+//! FF 'z'                          the metadata of the last checkpoint           big-endian
 //! ```
 
 use super::{Bytes, Span};
 
 const LONG_ID: u8 = 0xFD;
-const REMINDER: u8 = 0xFE;
-pub const NAME: &[u8] = b"\xFFk";
-/// Last of all, so that checkpoints of ascending keys overlap only the tree's last table.
-pub const LEDGER: &[u8] = b"\xFFz";
+const EXPIRY_INDEX: u8 = 0xFE;
+pub(crate) const NAME: &[u8] = b"\xFFk";
+/// Every checkpoint writes this key. It sorts last, so that checkpoints of ascending keys overlap
+/// only the tree's last table.
+pub(crate) const CHECKPOINT_META: &[u8] = b"\xFFz";
 
-pub fn keyspace_prefix(id: u32) -> Bytes {
+pub(crate) fn keyspace_prefix(id: u32) -> Bytes {
     match u8::try_from(id) {
         Ok(short) if short < LONG_ID => [short].into(),
         _ => Bytes::fused(&[LONG_ID], &id.to_be_bytes()),
@@ -24,7 +25,7 @@ pub fn keyspace_prefix(id: u32) -> Bytes {
 }
 
 /// The keyspace and the user's key, unless the row is the engine's own.
-pub fn split(stored: &[u8]) -> Option<(u32, &[u8])> {
+pub(crate) fn split(stored: &[u8]) -> Option<(u32, &[u8])> {
     match stored.split_first()? {
         (&short, key) if short < LONG_ID => Some((short.into(), key)),
         (&LONG_ID, rest) => {
@@ -35,27 +36,27 @@ pub fn split(stored: &[u8]) -> Option<(u32, &[u8])> {
     }
 }
 
-pub fn name(name: &str) -> Bytes {
+pub(crate) fn name(name: &str) -> Bytes {
     Bytes::fused(NAME, name.as_bytes())
 }
 
-pub fn reminder(due_ms: u64, stored: &[u8]) -> Bytes {
-    let mut prefix = [REMINDER; 9];
+pub(crate) fn expiry_entry(due_ms: u64, stored: &[u8]) -> Bytes {
+    let mut prefix = [EXPIRY_INDEX; 9];
     prefix[1..].copy_from_slice(&due_ms.to_be_bytes());
     Bytes::fused(&prefix, stored)
 }
 
-/// The time and the stored key of a reminder.
-pub fn split_reminder(stored: &[u8]) -> Option<(u64, &[u8])> {
-    let (due_ms, key) = stored.strip_prefix(&[REMINDER])?.split_first_chunk()?;
+/// The due time and the stored key of an entry of the expiry index.
+pub(crate) fn split_expiry_entry(stored: &[u8]) -> Option<(u64, &[u8])> {
+    let (due_ms, key) = stored.strip_prefix(&[EXPIRY_INDEX])?.split_first_chunk()?;
     Some((u64::from_be_bytes(*due_ms), key))
 }
 
-pub fn reminders_from(due_ms: u64) -> Span {
-    Span::new(reminder(due_ms, &[]), [REMINDER + 1].into())
+pub(crate) fn expiry_index_from(due_ms: u64) -> Span {
+    Span::new(expiry_entry(due_ms, &[]), [EXPIRY_INDEX + 1].into())
 }
 
-/// All rows but the ledger.
-pub fn contents() -> Span {
-    Span::new(Bytes::default(), LEDGER.into())
+/// All rows but the checkpoint metadata.
+pub(crate) fn contents() -> Span {
+    Span::new(Bytes::default(), CHECKPOINT_META.into())
 }

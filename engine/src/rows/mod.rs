@@ -2,16 +2,16 @@
 //! Nothing here does I/O.
 
 mod cell;
-pub mod keys;
+pub(crate) mod keys;
 mod merge;
 mod span;
 mod write;
 
-pub use byteview::ByteView as Bytes;
-pub use cell::{Cell, Pointer, now_ms};
-pub use merge::{Cursor, Merge};
-pub use span::{Direction, Span};
-pub use write::Write;
+pub(crate) use byteview::ByteView as Bytes;
+pub(crate) use cell::{Cell, Pointer, now_ms};
+pub(crate) use merge::{Cursor, Merge};
+pub(crate) use span::{Direction, Span};
+pub(crate) use write::Write;
 
-/// A stored key with its cell, or with `None` if a layer says that the key was removed.
-pub type Row = (Bytes, Option<Cell>);
+/// A stored key with its cell, or with `None` for a tombstone.
+pub(crate) type Row = (Bytes, Option<Cell>);

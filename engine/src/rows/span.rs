@@ -1,4 +1,4 @@
-//! Ranges of stored keys. Every kind of bound becomes half-open here, once.
+//! Spans: half-open ranges of stored keys. Every other kind of bound is converted here.
 
 use std::cmp::Ordering;
 use std::ops::{Bound, RangeBounds};
@@ -7,13 +7,13 @@ use super::Bytes;
 
 /// The keys from `start` up to, but without, `end`. Never reversed.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Span {
+pub(crate) struct Span {
     pub start: Bytes,
     pub end: Bytes,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Direction {
+pub(crate) enum Direction {
     Forward,
     Backward,
 }
@@ -21,7 +21,7 @@ pub enum Direction {
 impl Direction {
     /// Takes the first item that a walk in this direction meets.
     #[inline]
-    pub fn next<T>(self, items: &mut impl DoubleEndedIterator<Item = T>) -> Option<T> {
+    pub(crate) fn next<T>(self, items: &mut impl DoubleEndedIterator<Item = T>) -> Option<T> {
         match self {
             Self::Forward => items.next(),
             Self::Backward => items.next_back(),
@@ -30,7 +30,7 @@ impl Direction {
 
     /// Which of two keys a walk in this direction meets first.
     #[inline]
-    pub fn compare(self, left: &[u8], right: &[u8]) -> Ordering {
+    pub(crate) fn compare(self, left: &[u8], right: &[u8]) -> Ordering {
         match self {
             Self::Forward => left.cmp(right),
             Self::Backward => right.cmp(left),
@@ -40,21 +40,21 @@ impl Direction {
 
 impl Span {
     /// Bounds that cross give an empty span.
-    pub fn new(start: Bytes, end: Bytes) -> Self {
+    pub(crate) fn new(start: Bytes, end: Bytes) -> Self {
         let end = if *end < *start { start.clone() } else { end };
         Self { start, end }
     }
 
     /// The keys that start with `prefix`, which has a byte below `FF` as every stored key does.
-    pub fn prefixed(prefix: &[u8]) -> Self {
+    pub(crate) fn prefixed(prefix: &[u8]) -> Self {
         let last = prefix.iter().rposition(|&byte| byte < u8::MAX);
-        let last = last.expect("a prefix has a byte below FF");
+        let last = last.expect("every stored key has a byte below FF in its prefix");
         let end = Bytes::fused(&prefix[..last], &[prefix[last] + 1]);
         Self::new(prefix.into(), end)
     }
 
     /// The stored keys for a user's `range` in the keyspace with `prefix`.
-    pub fn within<K: AsRef<[u8]>>(prefix: &[u8], range: impl RangeBounds<K>) -> Self {
+    pub(crate) fn within<K: AsRef<[u8]>>(prefix: &[u8], range: impl RangeBounds<K>) -> Self {
         let stored = |key: &K| Bytes::fused(prefix, key.as_ref());
         let start = match range.start_bound() {
             Bound::Included(key) => stored(key),
@@ -70,30 +70,30 @@ impl Span {
     }
 
     /// The least key that is greater than `key`.
-    pub fn successor(key: &[u8]) -> Bytes {
+    pub(crate) fn successor(key: &[u8]) -> Bytes {
         Bytes::fused(key, &[0])
     }
 
-    pub fn is_empty(&self) -> bool {
+    pub(crate) fn is_empty(&self) -> bool {
         self.start == self.end
     }
 
     #[inline]
-    pub fn contains(&self, key: &[u8]) -> bool {
+    pub(crate) fn contains(&self, key: &[u8]) -> bool {
         *self.start <= *key && *key < *self.end
     }
 
-    pub fn covers(&self, other: &Self) -> bool {
+    pub(crate) fn covers(&self, other: &Self) -> bool {
         self.start <= other.start && other.end <= self.end
     }
 
-    pub fn intersection(&self, other: &Self) -> Self {
+    pub(crate) fn intersection(&self, other: &Self) -> Self {
         let start = (&self.start).max(&other.start);
         Self::new(start.clone(), (&self.end).min(&other.end).clone())
     }
 
     /// Drops `key`, which is in the span, and all that a walk in `direction` meets before it.
-    pub fn pass(&mut self, key: &[u8], direction: Direction) {
+    pub(crate) fn pass(&mut self, key: &[u8], direction: Direction) {
         match direction {
             Direction::Forward => self.start = Self::successor(key),
             Direction::Backward => self.end = key.into(),
@@ -101,7 +101,7 @@ impl Span {
     }
 
     /// The same keys as `spans`, in ascending spans that do not overlap.
-    pub fn coalesce(mut spans: Vec<Self>) -> Vec<Self> {
+    pub(crate) fn coalesce(mut spans: Vec<Self>) -> Vec<Self> {
         spans.sort_by(|left, right| left.start.cmp(&right.start));
         spans.dedup_by(|later, earlier| {
             let touches = later.start <= earlier.end;

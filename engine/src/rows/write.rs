@@ -2,8 +2,8 @@
 //!
 //! ```text
 //! 1, key, cell      put
-//! 2, key            remove
-//! 3, start, end     remove a span            each field is its length (LEB128), then its bytes
+//! 2, key            tombstone
+//! 3, start, end     range tombstone          each field is its length (LEB128), then its bytes
 //! ```
 
 use super::{Bytes, Cell, Span};
@@ -13,36 +13,37 @@ const REMOVE: u8 = 2;
 const REMOVE_SPAN: u8 = 3;
 
 #[derive(Clone, Debug)]
-pub enum Write {
-    /// `None` removes the key.
+pub(crate) enum Write {
+    /// A put, or with `None` a tombstone.
     Key(Bytes, Option<Cell>),
+    /// A range tombstone.
     RemoveSpan(Span),
 }
 
 impl Write {
-    pub fn touches_key(&self, key: &[u8]) -> bool {
+    pub(crate) fn touches_key(&self, key: &[u8]) -> bool {
         match self {
             Self::Key(written, _) => **written == *key,
             Self::RemoveSpan(span) => span.contains(key),
         }
     }
 
-    pub fn touches(&self, span: &Span) -> bool {
+    pub(crate) fn touches(&self, span: &Span) -> bool {
         match self {
             Self::Key(key, _) => span.contains(key),
             Self::RemoveSpan(removed) => !removed.intersection(span).is_empty(),
         }
     }
 
-    /// At least as many bytes as [`encode`](Self::encode) adds.
-    pub fn encoded_bytes(&self) -> usize {
+    /// An upper bound on the bytes that [`encode`](Self::encode) adds.
+    pub(crate) fn encoded_bytes(&self) -> usize {
         11 + match self {
             Self::Key(key, cell) => key.len() + cell.as_ref().map_or(0, |cell| cell.0.len()),
             Self::RemoveSpan(span) => span.start.len() + span.end.len(),
         }
     }
 
-    pub fn encode(&self, record: &mut Vec<u8>) {
+    pub(crate) fn encode(&self, record: &mut Vec<u8>) {
         let (kind, first, second) = match self {
             Self::Key(key, Some(cell)) => (PUT, key, Some(&cell.0)),
             Self::Key(key, None) => (REMOVE, key, None),
@@ -55,7 +56,7 @@ impl Write {
         }
     }
 
-    pub fn decode_all(mut record: &[u8]) -> Option<Vec<Self>> {
+    pub(crate) fn decode_all(mut record: &[u8]) -> Option<Vec<Self>> {
         let mut writes = Vec::new();
         while let Some(&kind) = record.split_off_first() {
             let first = take_field(&mut record).filter(|key| key.len() <= u16::MAX.into());

@@ -1,4 +1,4 @@
-//! A store that keeps all rows in memory, and rewrites one sealed file at each checkpoint.
+//! A store that keeps all rows in memory, and rewrites one checksummed file at each checkpoint.
 //! It does all its I/O through the file-system seam, so every step of it can be made to fail.
 
 use std::path::{Path, PathBuf};
@@ -7,7 +7,7 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use quorate_wal::disk::Disk;
 
-use super::{Mode, Store, View};
+use super::{Mode, Store, StoreView};
 use crate::rows::{Bytes, Cell, Direction, Merge, Row, Span, Write};
 use crate::{Error, Result};
 
@@ -26,7 +26,7 @@ pub(super) struct Rows(Arc<[(Bytes, Cell)]>);
 pub(super) fn open(disk: &Disk, folder: &Path, mode: Mode) -> Result<Box<dyn Store>> {
     let path = folder.join("rows");
     match mode {
-        Mode::Create => disk.write_sealed(&path, MAGIC, &[])?,
+        Mode::Create => disk.write_checksummed(&path, MAGIC, &[])?,
         Mode::Write => disk.sync_folder(folder)?,
         Mode::Read => {}
     }
@@ -34,7 +34,7 @@ pub(super) fn open(disk: &Disk, folder: &Path, mode: Mode) -> Result<Box<dyn Sto
         Write::Key(key, Some(cell)) => Some((key, cell)),
         _ => None,
     };
-    let rows = Write::decode_all(&disk.read_sealed(&path, MAGIC)?)
+    let rows = Write::decode_all(&disk.read_checksummed(&path, MAGIC)?)
         .and_then(|writes| writes.into_iter().map(row).collect())
         .ok_or_else(|| Error::damaged(&path, None, "its rows cannot be decoded"))?;
     Ok(Box::new(Memory {
@@ -50,16 +50,16 @@ impl Memory {
         for (key, cell) in rows.0.iter() {
             Write::Key(key.clone(), Some(cell.clone())).encode(&mut bytes);
         }
-        Ok(self.disk.write_sealed(&self.path, MAGIC, &bytes)?)
+        Ok(self.disk.write_checksummed(&self.path, MAGIC, &bytes)?)
     }
 }
 
 impl Store for Memory {
-    fn view(&self) -> Arc<dyn View> {
+    fn view(&self) -> Arc<dyn StoreView> {
         Arc::new(self.rows.lock().clone())
     }
 
-    fn absorb(&self, rows: &mut dyn Iterator<Item = Result<Row>>) -> Result<()> {
+    fn ingest(&self, rows: &mut dyn Iterator<Item = Result<Row>>) -> Result<()> {
         let old = self.rows.lock().clone();
         let mut old = old.0.iter().cloned().peekable();
         let mut merged = Vec::new();
@@ -86,7 +86,7 @@ impl Rows {
     }
 }
 
-impl View for Rows {
+impl StoreView for Rows {
     fn get(&self, key: &[u8], _hash: u64) -> Result<Option<Cell>> {
         let row = self.0.get(self.first_from(key));
         let row = row.filter(|(stored, _)| **stored == *key);

@@ -32,16 +32,17 @@ pub enum StoreKind {
 
 pub(crate) trait Store: Send + Sync {
     /// The rows as they are now. The view never changes.
-    fn view(&self) -> Arc<dyn View>;
+    fn view(&self) -> Arc<dyn StoreView>;
 
     /// Applies ascending rows, atomically and durably. After an error, a later open finds all of
     /// them or none. Calls do not overlap.
-    fn absorb(&self, rows: &mut dyn Iterator<Item = Result<Row>>) -> Result<()>;
+    fn ingest(&self, rows: &mut dyn Iterator<Item = Result<Row>>) -> Result<()>;
 
-    /// After a failed `absorb`, tries to ensure that a later open finds none of its rows.
+    /// After a failed `ingest`, tries to ensure that a later open finds none of its rows. Returns
+    /// whether that is certain.
     fn roll_back(&self) -> bool;
 
-    /// Reorganises some files, and tells whether it found any to reorganise.
+    /// Runs one compaction, and returns whether there was anything to compact.
     fn compact(&self, _effort: Effort) -> Result<bool> {
         Ok(false)
     }
@@ -49,13 +50,15 @@ pub(crate) trait Store: Send + Sync {
     /// While set, compactions fail at once.
     fn interrupt(&self, _interrupted: bool) {}
 
-    /// How many bytes a small checkpoint may cause to be rewritten, sooner or later.
+    /// The size of the files that compactions rewrite, by which a small checkpoint's write
+    /// amplification is estimated.
     fn tree_bytes(&self) -> u64 {
         0
     }
 }
 
-pub(crate) trait View: Send + Sync {
+/// An immutable snapshot of the store's rows.
+pub(crate) trait StoreView: Send + Sync {
     /// `hash` is [`hash`] of the key.
     fn get(&self, key: &[u8], hash: u64) -> Result<Option<Cell>>;
 
@@ -63,14 +66,14 @@ pub(crate) trait View: Send + Sync {
     fn scan(&self, span: &Span, merge: &mut Merge);
 }
 
-/// How hard to try to win back space.
+/// How hard checkpoints and compactions try to reclaim space.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Effort {
     /// Keep up with writers.
     Routine,
-    /// No one is writing: do all that pays off.
+    /// No one is writing: reclaim all that is worth the I/O.
     Idle,
-    /// Leave no waste.
+    /// Leave no garbage.
     Full,
 }
 
@@ -89,7 +92,7 @@ pub(crate) struct Tuning {
 }
 
 /// Damage that a salvage stepped over, with the stored keys that it may have hit.
-pub(crate) type Damage = Arc<Mutex<Vec<(Error, Option<Span>)>>>;
+pub(crate) type DamageList = Arc<Mutex<Vec<(Error, Option<Span>)>>>;
 
 /// The hash of lsm-tree's filters, which the row cache shares.
 #[inline]
@@ -140,8 +143,13 @@ impl StoreKind {
         }
     }
 
-    /// A view of whatever is sound. It reports the rest to `damage`.
-    pub(crate) fn salvage(self, database: &Path, tuning: Tuning, damage: &Damage) -> Arc<dyn View> {
+    /// A view of whatever is intact. It reports the rest to `damage`.
+    pub(crate) fn salvage(
+        self,
+        database: &Path,
+        tuning: Tuning,
+        damage: &DamageList,
+    ) -> Arc<dyn StoreView> {
         if self == Self::Lsm {
             return lsm::salvage(&self.folder(database), tuning, damage);
         }

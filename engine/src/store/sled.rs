@@ -18,7 +18,7 @@ use parking_lot::Mutex;
 use quorate_wal::disk::{Access, Disk};
 use tempfile::TempDir;
 
-use super::{Mode, Store, Tuning, View};
+use super::{Mode, Store, StoreView, Tuning};
 use crate::rows::{Bytes, Cell, Direction, Merge, Row, Span};
 use crate::{Error, Result};
 
@@ -29,10 +29,10 @@ struct Sled {
 }
 
 struct Tree {
-    db: Open,
+    db: DbGuard,
     folder: PathBuf,
     /// Dropped after `db`.
-    _closed: Closed,
+    _unlock_wait: UnlockWait,
     _copy: Option<TempDir>,
 }
 
@@ -63,11 +63,11 @@ pub(super) fn open(folder: &Path, mode: Mode, tuning: Tuning) -> Result<Box<dyn 
         .path(path)
         .cache_capacity(tuning.cache_bytes.max(1 << 20))
         .flush_every_ms(None);
-    let closed = Closed(path.join("db"));
+    let unlock_wait = UnlockWait(path.join("db"));
     let tree = Arc::new(Tree {
-        db: Open(Some(guarded("open", folder, move || config.open())?)),
+        db: DbGuard(Some(catch_panics("open", folder, move || config.open())?)),
         folder: folder.into(),
-        _closed: closed,
+        _unlock_wait: unlock_wait,
         _copy: copy,
     });
     if mode != Mode::Read {
@@ -81,11 +81,11 @@ pub(super) fn open(folder: &Path, mode: Mode, tuning: Tuning) -> Result<Box<dyn 
 }
 
 impl Store for Sled {
-    fn view(&self) -> Arc<dyn View> {
+    fn view(&self) -> Arc<dyn StoreView> {
         Arc::new(self.view.lock().clone())
     }
 
-    fn absorb(&self, rows: &mut dyn Iterator<Item = Result<Row>>) -> Result<()> {
+    fn ingest(&self, rows: &mut dyn Iterator<Item = Result<Row>>) -> Result<()> {
         if let Some(failure) = self.failure.get() {
             return Err(failure.clone());
         }
@@ -100,8 +100,12 @@ impl Store for Sled {
             let old = tree.get(&key)?;
             old_cells.insert(key, old);
         }
+        debug_assert!(
+            undo.0.get().is_none(),
+            "each checkpoint fills an undo layer of its own"
+        );
         let (_, next) = undo.0.get_or_init(|| (old_cells, Arc::default()));
-        guarded("write to", &tree.folder, || tree.db.apply_batch(batch))
+        catch_panics("write to", &tree.folder, || tree.db.apply_batch(batch))
             .and_then(|()| tree.sync())
             .map_err(|error| self.failure.get_or_init(|| error).clone())?;
         self.view.lock().undo = next.clone();
@@ -115,12 +119,12 @@ impl Store for Sled {
 
 impl Tree {
     fn get(&self, key: &[u8]) -> Result<Option<Cell>> {
-        let found = guarded("read", &self.folder, || self.db.get(key))?;
+        let found = catch_panics("read", &self.folder, || self.db.get(key))?;
         Ok(found.map(|cell| Cell(cell[..].into())))
     }
 
     fn sync(&self) -> Result<()> {
-        guarded("write to", &self.folder, || self.db.flush())?;
+        catch_panics("write to", &self.folder, || self.db.flush())?;
         let disk = Disk::os();
         for folder in [&self.folder.join("blobs"), &self.folder] {
             for name in disk.list(folder)?.iter().filter(|name| *name != "blobs") {
@@ -145,7 +149,7 @@ impl SledView {
         if span.is_empty() {
             return Ok(None);
         }
-        let stored = guarded("read", &self.tree.folder, || {
+        let stored = catch_panics("read", &self.tree.folder, || {
             let mut rows = self.tree.db.range(&*span.start..&*span.end);
             direction.next(&mut rows).transpose()
         })?;
@@ -160,7 +164,7 @@ impl SledView {
     }
 }
 
-impl View for SledView {
+impl StoreView for SledView {
     fn get(&self, key: &[u8], _hash: u64) -> Result<Option<Cell>> {
         let stored = self.tree.get(key)?;
         let undone = self.undo_layers().find_map(|cells| cells.get(key));
@@ -191,26 +195,27 @@ impl Drop for Undo {
 }
 
 /// Catches the panic with which sled closes if its last sync fails.
-struct Open(Option<sled::Db>);
+struct DbGuard(Option<sled::Db>);
 
-impl std::ops::Deref for Open {
+impl std::ops::Deref for DbGuard {
     type Target = sled::Db;
 
     fn deref(&self) -> &sled::Db {
-        self.0.as_ref().expect("it is taken only when dropped")
+        self.0.as_ref().expect("the database is taken only on drop")
     }
 }
 
-impl Drop for Open {
+impl Drop for DbGuard {
     fn drop(&mut self) {
         let _ = catch_unwind(AssertUnwindSafe(|| drop(self.0.take())));
     }
 }
 
-/// Waits, when dropped, until sled's own threads have let go of its lock on this file.
-struct Closed(PathBuf);
+/// Waits, when dropped, until sled's own threads have released its lock on this file, so that the
+/// database can be reopened at once.
+struct UnlockWait(PathBuf);
 
-impl Drop for Closed {
+impl Drop for UnlockWait {
     fn drop(&mut self) {
         for _ in 0..2000 {
             match Disk::os().lock(&self.0, Access::Read) {
@@ -222,7 +227,11 @@ impl Drop for Closed {
 }
 
 /// Runs a call to sled, which panics on some damaged files.
-fn guarded<T>(action: &str, folder: &Path, call: impl FnOnce() -> sled::Result<T>) -> Result<T> {
+fn catch_panics<T>(
+    action: &str,
+    folder: &Path,
+    call: impl FnOnce() -> sled::Result<T>,
+) -> Result<T> {
     match catch_unwind(AssertUnwindSafe(call)) {
         Ok(Ok(result)) => Ok(result),
         Ok(Err(sled::Error::Io(source))) => Err(Error::io(action, folder, source)),

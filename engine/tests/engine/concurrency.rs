@@ -39,9 +39,9 @@ fn concurrent_updates_lose_no_increment() {
         } else {
             (*db).clone()
         };
-        for round in 0..100 {
+        for pass in 0..100 {
             let increment = |old: Option<&[u8]>| Some((number(old) + 1).to_be_bytes());
-            counters.update_and_fetch([round % 2], increment).unwrap();
+            counters.update_and_fetch([pass % 2], increment).unwrap();
         }
     });
     drop(db);
@@ -70,12 +70,12 @@ fn readers_never_see_a_part_of_a_batch_or_an_older_value() {
         let folder = tempfile::tempdir().unwrap();
         let db = small(&folder, store).open().unwrap();
         let write = || {
-            for round in 1..=1500_u64 {
+            for pass in 1..=1500_u64 {
                 let mut batch = Batch::new();
-                (0..4).for_each(|key| _ = batch.insert([key], round.to_be_bytes()));
+                (0..4).for_each(|key| _ = batch.insert([key], pass.to_be_bytes()));
                 db.buffered().apply_batch(batch).unwrap();
-                db.buffered().insert("single", round.to_be_bytes()).unwrap();
-                assert_eq!(number(db.get("single").unwrap()), round);
+                db.buffered().insert("single", pass.to_be_bytes()).unwrap();
+                assert_eq!(number(db.get("single").unwrap()), pass);
             }
         };
         let mut newest = 0;
@@ -101,9 +101,9 @@ fn transfers_between_keyspaces_keep_the_total_in_snapshots_and_backups() {
         let banks = ["north", "south"].map(|name| db.keyspace(name).unwrap());
         (0..3).for_each(|account| banks[0].insert([account], 100_u64.to_be_bytes()).unwrap());
         let transfer = |thread: u64| {
-            for round in 0..80 {
-                let (from, to) = (&banks[round % 2], &banks[1 - round % 2]);
-                let (payer, payee) = ([(round / 2 % 3) as u8], [(thread % 3) as u8]);
+            for pass in 0..80 {
+                let (from, to) = (&banks[pass % 2], &banks[1 - pass % 2]);
+                let (payer, payee) = ([(pass / 2 % 3) as u8], [(thread % 3) as u8]);
                 db.transaction(|tx| {
                     let amount = number(tx.get(from, payer)?).div_ceil(2);
                     let left = number(tx.get(from, payer)?) - amount;
@@ -184,8 +184,8 @@ fn a_long_transaction_commits_although_writers_keep_changing_what_it_reads() {
     let done = AtomicBool::new(false);
     scope(|scope| {
         scope.spawn(|| {
-            for round in (0_u64..).take_while(|_| !done.load(Ordering::Relaxed)) {
-                db.insert("hot", round.to_be_bytes()).unwrap();
+            for pass in (0_u64..).take_while(|_| !done.load(Ordering::Relaxed)) {
+                db.insert("hot", pass.to_be_bytes()).unwrap();
             }
         });
         let copied = db.transaction(|tx| {

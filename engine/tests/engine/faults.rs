@@ -136,13 +136,13 @@ fn concurrent_commits_agree_with_their_answers_when_syncs_fail() {
     let disk = SimulatedDisk::new();
     let db = open(&disk).unwrap();
     let write = |thread: u8| {
-        let outcome = |round: u8| {
-            if round % 16 == thread {
-                disk.files().plan(Fault::Once, u64::from(round / 16));
+        let outcome = |attempt: u8| {
+            if attempt % 16 == thread {
+                disk.files().plan(Fault::Once, u64::from(attempt / 16));
             }
-            let done = db.insert([thread, round], "").is_ok();
-            assert_eq!(db.contains_key([thread, round]).unwrap(), done);
-            done.then_some(vec![thread, round])
+            let done = db.insert([thread, attempt], "").is_ok();
+            assert_eq!(db.contains_key([thread, attempt]).unwrap(), done);
+            done.then_some(vec![thread, attempt])
         };
         (0..200).filter_map(outcome).collect::<Vec<_>>()
     };

@@ -15,19 +15,19 @@ fn fixture(store: StoreKind) -> PathBuf {
 
 /// Leaves every kind of row in the store, and every kind of write in the log.
 fn fill(db: &Db) {
-    for round in ["stored", "logged"] {
-        let rows = db.keyspace(round).unwrap().buffered();
+    for stage in ["stored", "logged"] {
+        let rows = db.keyspace(stage).unwrap().buffered();
         (0..140).for_each(|key| rows.insert([key], [key]).unwrap());
         rows.remove_range([2]..[138]).unwrap();
         rows.remove([0]).unwrap();
         rows.insert("", "the empty key").unwrap();
-        rows.insert("large", round.repeat(1500)).unwrap();
+        rows.insert("large", stage.repeat(1500)).unwrap();
         rows.insert_with_ttl("expired", "", Duration::ZERO).unwrap();
         rows.insert_with_ttl("expiring", "", Duration::from_secs(1 << 40))
             .unwrap();
         let typed = db.typed::<(String, i32), Vec<u64>>();
-        typed.insert(&(round.into(), -1), &vec![1, 300]).unwrap();
-        if round == "stored" {
+        typed.insert(&(stage.into(), -1), &vec![1, 300]).unwrap();
+        if stage == "stored" {
             db.checkpoint().unwrap();
         }
     }

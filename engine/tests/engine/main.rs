@@ -1,4 +1,4 @@
-//! The engine, through its public calls. `docs/durability.md` tells how to run the long tests.
+//! The engine, through its public calls. `docs/testing.md` tells how to run the long tests.
 
 mod calls;
 mod concurrency;

@@ -35,16 +35,16 @@ fn a_thousand_reopenings_leave_no_lock_thread_or_descriptor() {
             ["task", "fd"].map(|what| fs::read_dir(format!("/proc/self/{what}")).unwrap().count())
         };
         let before = counts();
-        for (&store, rounds) in STORES.iter().zip([1000_u32, 20]) {
+        for (&store, cycles) in STORES.iter().zip([1000_u32, 20]) {
             let folder = tempfile::tempdir().unwrap();
-            for round in 0..rounds {
+            for cycle in 0..cycles {
                 let config = Config::new().path(&folder).store(store);
                 let db = config.memtable_bytes(8 << 10).open().unwrap();
-                assert!(round == 0 || db.contains_key((round - 1).to_be_bytes()).unwrap());
-                db.buffered().insert(round.to_be_bytes(), "").unwrap();
+                assert!(cycle == 0 || db.contains_key((cycle - 1).to_be_bytes()).unwrap());
+                db.buffered().insert(cycle.to_be_bytes(), "").unwrap();
             }
             // sled keeps a pool of threads for the whole process.
-            if rounds == 1000 {
+            if cycles == 1000 {
                 eventually("all was released", || counts() == before);
             }
         }

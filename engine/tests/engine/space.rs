@@ -33,8 +33,8 @@ fn what_is_removed_stays_removed_through_compaction_and_a_crash() {
         db.drop_keyspace("dropped").unwrap();
         db.remove("single").unwrap();
 
-        for upkeep in [|_: &Db| Ok(()), Db::checkpoint, Db::compact] {
-            upkeep(&db).unwrap();
+        for maintenance in [|_: &Db| Ok(()), Db::checkpoint, Db::compact] {
+            maintenance(&db).unwrap();
             // Without threads, a copy of the files is what a crash would leave.
             let crashed = tempfile::tempdir().unwrap();
             restore(crashed.path(), &files(folder.path()));

@@ -10,17 +10,17 @@ use quorate_engine::{Config, Db, Result, StoreKind};
 use rand::rngs::StdRng;
 use rand::{Rng, SeedableRng};
 
-pub const STORES: &[StoreKind] = &[
+pub(crate) const STORES: &[StoreKind] = &[
     StoreKind::Lsm,
     #[cfg(feature = "sled")]
     StoreKind::Sled,
 ];
 
 /// Every keyspace with its rows.
-pub type Contents = BTreeMap<String, BTreeMap<Vec<u8>, Vec<u8>>>;
+pub(crate) type Contents = BTreeMap<String, BTreeMap<Vec<u8>, Vec<u8>>>;
 
 /// Runs `test` with `count` seeds, or `QUORATE_SEEDS` of them, or only with `QUORATE_SEED`.
-pub fn seeds(count: u64, mut test: impl FnMut(u64)) {
+pub(crate) fn seeds(count: u64, mut test: impl FnMut(u64)) {
     struct Replay(u64);
     impl Drop for Replay {
         fn drop(&mut self) {
@@ -38,7 +38,7 @@ pub fn seeds(count: u64, mut test: impl FnMut(u64)) {
     }
 }
 
-pub fn setting(name: &str) -> Option<u64> {
+pub(crate) fn setting(name: &str) -> Option<u64> {
     let text = std::env::var(name).ok()?;
     Some(
         text.parse()
@@ -47,23 +47,23 @@ pub fn setting(name: &str) -> Option<u64> {
 }
 
 /// Bytes that do not compress.
-pub fn noise(seed: u64, length: usize) -> Vec<u8> {
+pub(crate) fn noise(seed: u64, length: usize) -> Vec<u8> {
     let mut bytes = vec![0; length];
     StdRng::seed_from_u64(seed).fill_bytes(&mut bytes);
     bytes
 }
 
 /// Settings under which a little data goes through checkpoints and compactions.
-pub fn small(path: impl AsRef<Path>, store: StoreKind) -> Config {
+pub(crate) fn small(path: impl AsRef<Path>, store: StoreKind) -> Config {
     let config = Config::new().path(path).store(store);
     config.cache_capacity(1 << 20).memtable_bytes(32 << 10)
 }
 
-pub fn temporary() -> Db {
+pub(crate) fn temporary() -> Db {
     Config::new().temporary(true).open().unwrap()
 }
 
-pub fn contents(db: &Db) -> Result<Contents> {
+pub(crate) fn contents(db: &Db) -> Result<Contents> {
     let rows = |name: String| {
         let rows = db.keyspace(&name)?.iter();
         let rows = rows.map(|row| row.map(|(key, value)| (key.to_vec(), value.to_vec())));
@@ -73,7 +73,7 @@ pub fn contents(db: &Db) -> Result<Contents> {
 }
 
 /// Every file under `folder` with its bytes, by relative path.
-pub fn files(folder: &Path) -> BTreeMap<PathBuf, Vec<u8>> {
+pub(crate) fn files(folder: &Path) -> BTreeMap<PathBuf, Vec<u8>> {
     let mut found = BTreeMap::new();
     for entry in fs::read_dir(folder).unwrap() {
         let entry = entry.unwrap();
@@ -88,7 +88,7 @@ pub fn files(folder: &Path) -> BTreeMap<PathBuf, Vec<u8>> {
     found
 }
 
-pub fn restore(folder: &Path, files: &BTreeMap<PathBuf, Vec<u8>>) {
+pub(crate) fn restore(folder: &Path, files: &BTreeMap<PathBuf, Vec<u8>>) {
     for (path, bytes) in files {
         let path = folder.join(path);
         fs::create_dir_all(path.parent().unwrap()).unwrap();
@@ -97,7 +97,7 @@ pub fn restore(folder: &Path, files: &BTreeMap<PathBuf, Vec<u8>>) {
 }
 
 /// Waits for background work. The deadline only keeps a failure from hanging.
-pub fn eventually(what: &str, mut done: impl FnMut() -> bool) {
+pub(crate) fn eventually(what: &str, mut done: impl FnMut() -> bool) {
     let deadline = Instant::now() + Duration::from_secs(60);
     while !done() {
         assert!(Instant::now() < deadline, "it never happened that {what}");
@@ -105,12 +105,12 @@ pub fn eventually(what: &str, mut done: impl FnMut() -> bool) {
     }
 }
 
-pub fn kind<T>(result: Result<T>) -> Option<quorate_engine::ErrorKind> {
+pub(crate) fn kind<T>(result: Result<T>) -> Option<quorate_engine::ErrorKind> {
     result.err().map(|error| error.kind())
 }
 
 /// Runs the current test again in a process of its own, where [`role`] returns `role`.
-pub fn child(role: &str) -> Command {
+pub(crate) fn child(role: &str) -> Command {
     let mut command = Command::new(std::env::current_exe().unwrap());
     let test = std::thread::current().name().unwrap().to_owned();
     command.args([
@@ -126,12 +126,12 @@ pub fn child(role: &str) -> Command {
     command
 }
 
-pub fn role() -> Option<String> {
+pub(crate) fn role() -> Option<String> {
     std::env::var("QUORATE_TEST_ROLE").ok()
 }
 
 /// Runs `test` where no other test shares its threads, descriptors and memory.
-pub fn alone(test: impl FnOnce()) {
+pub(crate) fn alone(test: impl FnOnce()) {
     if role().is_some() {
         return test();
     }

@@ -3,8 +3,8 @@
 //! [`Disk`] and [`File`] add the action and the path to every error. Behind them is either the
 //! operating system or [`Simulated`], which fails, tears and reorders on request.
 
+mod checksummed;
 mod os;
-mod sealed;
 mod simulated;
 
 use std::io;
@@ -20,11 +20,14 @@ use crate::{Error, Result};
 /// Holds a lock until it is dropped.
 pub type Lock = Box<dyn Send + Sync>;
 
+/// What a file is opened or locked for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Access {
+    /// Read a file that exists.
     Read,
+    /// Read and write a file that exists.
     Write,
-    /// Write to a file that is new, or emptied.
+    /// Read and write a file that is created, or truncated if it exists.
     Create,
 }
 
@@ -46,7 +49,7 @@ trait OpenFile: Send + Sync {
     fn write_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()>;
     fn truncate(&self, size: u64) -> io::Result<()>;
     fn sync(&self) -> io::Result<()>;
-    fn uncache(&self, _bytes: Range<u64>) {}
+    fn evict_from_page_cache(&self, _bytes: Range<u64>) {}
 }
 
 /// A file system. A change of names is durable only once its folder is synced.
@@ -59,6 +62,7 @@ impl Disk {
         Self(Arc::new(os::Os))
     }
 
+    /// Opens a file. The name of a new one is durable only once its folder is synced.
     pub fn open(&self, path: &Path, access: Access) -> Result<File> {
         let file = self.0.open(path, access).map_err(Error::io("open", path))?;
         let path = path.into();
@@ -89,7 +93,8 @@ impl Disk {
         match created {
             Ok(()) => self.sync_folder(parent),
             Err(error) if error.kind() == io::ErrorKind::AlreadyExists => {
-                // Whoever made it may not have synced it, and may keep its parent from us.
+                // Its creator may not have synced the parent, and we may lack the right to open
+                // that.
                 match self.0.sync_folder(parent) {
                     Err(error) if error.kind() == io::ErrorKind::PermissionDenied => Ok(()),
                     synced => synced.map_err(Error::io("sync", parent)),
@@ -106,11 +111,12 @@ impl Disk {
         Ok(names)
     }
 
+    /// Renames a file atomically, replacing any at `to`.
     pub fn rename(&self, from: &Path, to: &Path) -> Result<()> {
         self.0.rename(from, to).map_err(Error::io("rename", from))
     }
 
-    /// Gives a file a second name, which must be new.
+    /// Creates the hard link `to`, which must not exist.
     pub(crate) fn link(&self, from: &Path, to: &Path) -> Result<()> {
         self.0.link(from, to).map_err(Error::io("link", from))
     }
@@ -123,12 +129,14 @@ impl Disk {
         }
     }
 
+    /// Makes the creations, renames and removals in `folder` durable. On Windows it does nothing.
     pub fn sync_folder(&self, folder: &Path) -> Result<()> {
         let synced = self.0.sync_folder(folder);
         synced.map_err(Error::io("sync", folder))
     }
 
-    /// Takes a lock that readers share, or returns `None` if someone else is in the way.
+    /// Locks a file: shared for [`Access::Read`], and otherwise exclusive. It does not wait, and
+    /// returns `None` if a conflicting lock is held.
     pub fn lock(&self, path: &Path, access: Access) -> Result<Option<Lock>> {
         self.0.lock(path, access).map_err(Error::io("lock", path))
     }
@@ -146,10 +154,12 @@ pub struct File {
 }
 
 impl File {
+    /// The path that the file was opened with.
     pub fn path(&self) -> &Path {
         &self.path
     }
 
+    /// The size in bytes, with unsynced writes.
     pub fn size(&self) -> Result<u64> {
         self.file.size().map_err(Error::io("measure", &self.path))
     }
@@ -165,28 +175,33 @@ impl File {
         })
     }
 
+    /// Reads the whole file into memory.
     pub fn read_all(&self) -> Result<Vec<u8>> {
         let mut bytes = vec![0; self.size()? as usize];
         self.read_at(0, &mut bytes)?;
         Ok(bytes)
     }
 
+    /// Writes all of `bytes`, extending the file if need be. A failure may leave some of them.
     pub fn write_at(&self, offset: u64, bytes: &[u8]) -> Result<()> {
         let written = self.file.write_at(offset, bytes);
         written.map_err(Error::io("write", &self.path))
     }
 
+    /// Sets the size, cutting the file or extending it with zeros.
     pub fn truncate(&self, size: u64) -> Result<()> {
         let truncated = self.file.truncate(size);
         truncated.map_err(Error::io("truncate", &self.path))
     }
 
+    /// Makes the contents and size durable. After a failure, a later success does not prove that
+    /// the earlier writes are durable.
     pub fn sync(&self) -> Result<()> {
         self.file.sync().map_err(Error::io("sync", &self.path))
     }
 
     /// Advises the system that these synced bytes will not be read soon.
-    pub(crate) fn uncache(&self, bytes: Range<u64>) {
-        self.file.uncache(bytes);
+    pub(crate) fn evict_from_page_cache(&self, bytes: Range<u64>) {
+        self.file.evict_from_page_cache(bytes);
     }
 }

@@ -94,7 +94,7 @@ pub fn create_private_file(path: &Path) -> io::Result<File> {
     options.write(true).create_new(true).open(path)
 }
 
-/// The same for a folder.
+/// Creates a new folder that only its owner can enter, where the system has such modes.
 pub fn create_private_folder(path: &Path) -> io::Result<()> {
     let builder = &mut fs::DirBuilder::new();
     #[cfg(unix)]
@@ -160,7 +160,7 @@ impl OpenFile for File {
     }
 
     #[cfg(target_os = "linux")]
-    fn uncache(&self, bytes: std::ops::Range<u64>) {
+    fn evict_from_page_cache(&self, bytes: std::ops::Range<u64>) {
         if let Some(length) = std::num::NonZeroU64::new(bytes.end - bytes.start) {
             // Advice that is not taken does no harm.
             let advice = rustix::fs::Advice::DontNeed;

@@ -14,10 +14,10 @@ pub use self::report::{Loss, Report};
 use super::backup::{copy_into, with_value};
 use super::names::{DEFAULT, name_row, parse_name_row};
 use crate::core::folder::{self, Format, Found};
-use crate::core::{Ledger, Settings};
-use crate::layers::{Layers, Memtable, Moment, ValueFiles};
+use crate::core::{CheckpointMeta, Settings};
+use crate::layers::{Layers, Memtable, ReadView, ValueFiles};
 use crate::rows::{Bytes, Direction, Span, Write, keys};
-use crate::store::{Damage, StoreKind};
+use crate::store::{DamageList, StoreKind};
 use crate::{Error, ErrorKind, Result};
 
 /// Every block is read once, so a cache helps only with indexes and filters.
@@ -37,12 +37,12 @@ const CACHE_BYTES: u64 = 128 << 20;
 /// # Ok::<(), quorate::Error>(())
 /// ```
 pub fn check(path: impl AsRef<Path>) -> Result<Report> {
-    let mut survey = Survey::open(path.as_ref())?;
-    survey.sound_rows().for_each(drop);
-    Ok(survey.finish())
+    let mut inspection = Inspection::open(path.as_ref())?;
+    inspection.intact_rows().for_each(drop);
+    Ok(inspection.finish())
 }
 
-/// Copies what is sound from the database in `path` to a new one in `new_path`, and lists what is
+/// Copies what is intact from the database in `path` to a new one in `new_path`, and lists what is
 /// lost. Where a [`Loss`] cannot name its keys, the copy may hold their older values.
 ///
 /// ```
@@ -61,29 +61,30 @@ pub fn check(path: impl AsRef<Path>) -> Result<Report> {
 /// # Ok::<(), quorate::Error>(())
 /// ```
 pub fn salvage(path: impl AsRef<Path>, new_path: impl AsRef<Path>) -> Result<Report> {
-    let mut survey = Survey::open(path.as_ref())?;
-    let format = survey.format;
+    let mut inspection = Inspection::open(path.as_ref())?;
+    let format = inspection.format;
     copy_into(
         &Disk::os(),
         new_path.as_ref(),
         format,
-        survey.sound_rows().map(Ok),
+        inspection.intact_rows().map(Ok),
     )?;
-    Ok(survey.finish())
+    Ok(inspection.finish())
 }
 
-struct Survey {
+/// A database that is opened for a check or a salvage, with the damage found so far.
+struct Inspection {
     format: Format,
-    moment: Moment,
-    damage: Damage,
+    view: ReadView,
+    damage: DamageList,
     names: BTreeMap<u32, String>,
     report: Report,
     _lock: Option<Lock>,
 }
 
-impl Survey {
+impl Inspection {
     fn open(path: &Path) -> Result<Self> {
-        let (disk, path, damage) = (Disk::os(), &folder::absolute(path)?, Damage::default());
+        let (disk, path, damage) = (Disk::os(), &folder::absolute(path)?, DamageList::default());
         if folder::find(&disk, path)? == Found::Nothing {
             return Err(folder::not_found(path));
         }
@@ -105,12 +106,12 @@ impl Survey {
             ..Settings::default()
         };
         let store = format.store.salvage(path, settings.tuning(false), &damage);
-        // Without a ledger the whole log is replayed, which ends in the same rows.
-        let ledger = Ledger::read(&*store, &format.store.folder(path))
+        // Without the checkpoint metadata the whole log is replayed, which ends in the same rows.
+        let meta = CheckpointMeta::read(&*store, &format.store.folder(path))
             .map_err(|error| damage.lock().push((error, no_keys())));
-        let active = replay(&disk, &folder::log(path), ledger.as_ref().ok(), &damage);
+        let active = replay(&disk, &folder::log(path), meta.as_ref().ok(), &damage);
         let values = ValueFiles::new(&disk, &folder::values(path));
-        for (&id, usage) in ledger.iter().flat_map(|ledger| &ledger.value_files) {
+        for (&id, usage) in meta.iter().flat_map(|meta| &meta.value_files) {
             let sized = values.check_size(id, usage.size_bytes);
             let wrong = sized.and_then(|()| values.check_frames(id)).err();
             damage.lock().extend(wrong.map(|error| (error, no_keys())));
@@ -122,13 +123,13 @@ impl Survey {
         }
         let layers = Layers {
             active,
-            sealed: None,
+            frozen: None,
             store,
             values,
         };
         Ok(Self {
             format,
-            moment: Moment::new(Arc::new(layers)),
+            view: ReadView::new(Arc::new(layers)),
             damage,
             names: BTreeMap::from([(0, DEFAULT.into())]),
             report: Report::default(),
@@ -137,10 +138,10 @@ impl Survey {
     }
 
     /// The rows that can be read, and a name for each keyspace that has lost its own.
-    fn sound_rows(&mut self) -> impl Iterator<Item = Write> {
-        let (moment, damage) = (&self.moment, &self.damage);
+    fn intact_rows(&mut self) -> impl Iterator<Item = Write> {
+        let (view, damage) = (&self.view, &self.damage);
         let scan = |span| {
-            let rows = moment.scan(&span, Direction::Forward);
+            let rows = view.scan(&span, Direction::Forward);
             rows.map_while(|row| row.map_err(|error| damage.lock().push((error, None))).ok())
         };
         let mut name_rows = Vec::new();
@@ -162,7 +163,7 @@ impl Survey {
                     }
                     name_row(names.entry(id).or_insert(name), id)
                 });
-                let cell = with_value(&moment.layers, &key, cell).map_err(|error| {
+                let cell = with_value(&view.layers, &key, cell).map_err(|error| {
                     let span = Span::new(key.clone(), Span::successor(&key));
                     damage.lock().push((error, Some(span)));
                 });
@@ -178,7 +179,7 @@ impl Survey {
 
     fn finish(mut self) -> Report {
         let damage = std::mem::take(&mut *self.damage.lock());
-        // A loss of keys says all that a vaguer finding in the same file does.
+        // Where a finding names lost keys, drop the findings in the same file that name none.
         let names_keys = |span: &Option<Span>| span.as_ref().is_some_and(|span| !span.is_empty());
         let precise = damage.iter().filter(|(_, span)| names_keys(span));
         let precise: std::collections::BTreeSet<_> =
@@ -194,8 +195,13 @@ impl Survey {
     }
 }
 
-fn replay(disk: &Disk, log: &Path, ledger: Option<&Ledger>, damage: &Damage) -> Arc<Memtable> {
-    let after = ledger.map_or(0, |ledger| ledger.position);
+fn replay(
+    disk: &Disk,
+    log: &Path,
+    meta: Option<&CheckpointMeta>,
+    damage: &DamageList,
+) -> Arc<Memtable> {
+    let after = meta.map_or(0, |meta| meta.position);
     let active = Memtable::new(after);
     let report = |error| damage.lock().push((error, None));
     let errors = quorate_wal::salvage(
@@ -212,9 +218,9 @@ fn replay(disk: &Disk, log: &Path, ledger: Option<&Ledger>, damage: &Damage) -> 
         },
     );
     // Whatever would keep the database from opening must be in the report.
-    if let (true, Some(ledger)) = (errors.is_empty(), ledger) {
+    if let (true, Some(meta)) = (errors.is_empty(), meta) {
         let recovery = Recovery::replay(disk, log, after, |_, _| Ok::<_, Error>(()));
-        let checked = recovery.and_then(|recovery| ledger.check_log_end(recovery.end(), log));
+        let checked = recovery.and_then(|recovery| meta.check_log_end(recovery.end(), log));
         checked.unwrap_or_else(report);
     }
     errors.into_iter().for_each(|error| report(error.into()));

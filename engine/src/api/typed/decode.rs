@@ -12,7 +12,7 @@ struct Decoder<'a>(&'a [u8]);
 /// The parts of a compound: `Some` number of them, or as many as are marked.
 struct Parts<'a, 'b>(&'a mut Decoder<'b>, Option<usize>);
 
-pub fn decode<K: DeserializeOwned>(bytes: &[u8]) -> Result<K> {
+pub(super) fn decode<K: DeserializeOwned>(bytes: &[u8]) -> Result<K> {
     let mut decoder = Decoder(bytes);
     let key = K::deserialize(&mut decoder)?;
     (decoder.0.is_empty().then_some(key)).ok_or_else(|| KeyError::custom("it is too long"))

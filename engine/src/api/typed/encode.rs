@@ -24,7 +24,7 @@ type Result<T = ()> = std::result::Result<T, KeyError>;
 #[derive(Default)]
 struct Encoder(Vec<u8>);
 
-pub fn encode(key: &(impl Serialize + ?Sized)) -> Result<Vec<u8>> {
+pub(super) fn encode(key: &(impl Serialize + ?Sized)) -> Result<Vec<u8>> {
     let mut encoder = Encoder::default();
     key.serialize(&mut encoder)?;
     Ok(encoder.0)

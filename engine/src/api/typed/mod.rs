@@ -176,14 +176,14 @@ impl<K: Serialize + DeserializeOwned, V: Serialize + DeserializeOwned> TypedKeys
 
 impl<K, V> TypedKeyspace<K, V> {
     fn scan<T>(&self, encoded: Result<T>, scan: impl FnOnce(T) -> Iter) -> TypedIter<K, V> {
-        TypedIter::new(encoded.map_or_else(|error| self.raw.iter().unless(Err(error)), scan))
+        TypedIter::new(encoded.map_or_else(|error| self.raw.iter().or_error(Err(error)), scan))
     }
 }
 
 impl<V> TypedKeyspace<String, V> {
     /// The keys that start with `prefix`, with their values.
     pub fn scan_prefix(&self, prefix: &str) -> TypedIter<String, V> {
-        // All but the terminator.
+        // Without its terminator, a string's encoding is a prefix of those of its extensions.
         self.scan(encode_key(prefix), |bytes| {
             self.raw.scan_prefix(&bytes[..bytes.len() - 1])
         })

@@ -1,14 +1,14 @@
 //! Reads lsm-tree's files without trusting or changing them.
 //!
-//! lsm-tree does not verify its manifest, and sizes a table's list of contents before verifying
-//! it. Both are checked here first. The layouts are those of the pinned version:
+//! lsm-tree does not verify its manifest, and allocates for a table's list of contents before
+//! verifying it. Both are checked here first. The layouts are those of the pinned version:
 //!
 //! ```text
 //! current      manifest number (u64) | XXH3 of the manifest (u128) | 0
 //! vN, tables   sections | contents | "SFA!" 1 0 | XXH3 of contents (u128) | offset, length (u64)
 //! ```
 
-use std::io::{self, Cursor};
+use std::io::Cursor;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -16,6 +16,7 @@ use lsm_tree::{Cache, Checksum, DescriptorTable, Table};
 use quorate_wal::disk::{Access, Disk, File};
 use xxhash_rust::xxh3::{Xxh3, xxh3_128};
 
+use super::error::lsm_error;
 use super::reader::Reader;
 use super::runs::Runs;
 use crate::store::Tuning;
@@ -23,19 +24,19 @@ use crate::{Error, Result};
 
 const TRAILER_BYTES: u64 = 38;
 const MAX_CONTENTS_BYTES: u64 = 4096;
-const OPEN_TABLES: usize = 200;
+const MAX_OPEN_TABLES: usize = 200;
 
 /// The runs of tables, newest first.
-pub(super) struct Manifest(pub Vec<Vec<Listed>>);
+pub(super) struct Manifest(pub Vec<Vec<ManifestEntry>>);
 
 #[derive(Clone, Copy)]
-pub(super) struct Listed {
+pub(super) struct ManifestEntry {
     pub id: u64,
     pub checksum: u128,
 }
 
 impl Manifest {
-    pub fn read(folder: &Path) -> Result<Self> {
+    pub(super) fn read(folder: &Path) -> Result<Self> {
         let current = open(&folder.join("current"))?.read_all()?;
         let id = take(&mut &current[..]).map_or(0, u64::from_le_bytes);
         let file = open(&manifest_path(folder, id))?;
@@ -59,7 +60,7 @@ impl Manifest {
                     let [_checksum_kind] = take(bytes)?;
                     let checksum = u128::from_le_bytes(take(bytes)?);
                     let _sequence_offset: [u8; 8] = take(bytes)?;
-                    Some(Listed { id, checksum })
+                    Some(ManifestEntry { id, checksum })
                 });
                 runs.push(tables.collect::<Option<_>>()?);
             }
@@ -67,7 +68,7 @@ impl Manifest {
         Some(Self(runs))
     }
 
-    pub fn tables(&self) -> impl Iterator<Item = Listed> {
+    pub(super) fn tables(&self) -> impl Iterator<Item = ManifestEntry> {
         self.0.iter().flatten().copied()
     }
 }
@@ -82,8 +83,8 @@ pub(super) fn make_current(folder: &Path, id: u64) -> Result<()> {
     Ok(Disk::os().replace(&path, &wanted)?)
 }
 
-/// Removes the drafts of `current` that a crash left behind.
-pub(super) fn remove_drafts(folder: &Path) -> Result<()> {
+/// Removes the temporary copies of `current` that a crash left behind.
+pub(super) fn remove_temporary_files(folder: &Path) -> Result<()> {
     for name in Disk::os().list(folder)? {
         if name.starts_with(".tmp") {
             Disk::os().remove(&folder.join(name))?;
@@ -111,7 +112,7 @@ pub(super) fn check_contents(folder: &Path, id: u64) -> Result<()> {
 }
 
 /// Verifies every byte of a table.
-pub(super) fn check_whole(folder: &Path, table: Listed) -> Result<()> {
+pub(super) fn check_whole(folder: &Path, table: ManifestEntry) -> Result<()> {
     let file = open(&table_path(folder, table.id))?;
     let (size, mut hasher, mut buffer) = (file.size()?, Xxh3::new(), vec![0; 1 << 18]);
     for offset in (0..size).step_by(buffer.len()) {
@@ -138,7 +139,7 @@ pub(super) fn table_ids(folder: &Path) -> Result<Vec<u64>> {
     Ok(names.iter().filter_map(|name| name.parse().ok()).collect())
 }
 
-/// Opens tables for reading alone.
+/// Opens tables read-only, without opening the tree.
 pub(super) struct Opener {
     folder: PathBuf,
     pub cache: Arc<Cache>,
@@ -146,15 +147,15 @@ pub(super) struct Opener {
 }
 
 impl Opener {
-    pub fn new(folder: &Path, tuning: Tuning) -> Self {
+    pub(super) fn new(folder: &Path, tuning: Tuning) -> Self {
         Self {
             folder: folder.into(),
             cache: Arc::new(Cache::with_capacity_bytes(tuning.cache_bytes)),
-            descriptors: Arc::new(DescriptorTable::new(OPEN_TABLES)),
+            descriptors: Arc::new(DescriptorTable::new(MAX_OPEN_TABLES)),
         }
     }
 
-    pub fn open(&self, table: Listed) -> Result<Table> {
+    pub(super) fn open(&self, table: ManifestEntry) -> Result<Table> {
         check_contents(&self.folder, table.id)?;
         let path = table_path(&self.folder, table.id);
         let checksum = Checksum::from_raw(table.checksum);
@@ -176,34 +177,20 @@ impl Opener {
         Ok(opened)
     }
 
-    pub fn open_all(&self, manifest: &Manifest) -> Result<Runs> {
+    pub(super) fn open_all(&self, manifest: &Manifest) -> Result<Runs> {
         let reader = |table| Ok(Reader::new(self.open(table)?, 0, &self.descriptors));
-        let run = |run: &Vec<Listed>| run.iter().copied().map(reader).collect();
+        let run = |run: &Vec<ManifestEntry>| run.iter().copied().map(reader).collect();
         manifest.0.iter().map(run).collect::<Result<_>>().map(Runs)
     }
 
     /// Finds the file behind an error of lsm-tree's `open`, which names none.
-    pub fn blame(&self, error: lsm_tree::Error) -> Error {
+    pub(super) fn locate_error(&self, error: lsm_tree::Error) -> Error {
         let found = Manifest::read(&self.folder).map(|manifest| self.open_all(&manifest));
         match found {
             Ok(Err(precise)) => precise,
             _ => lsm_error("open", &self.folder, error),
         }
     }
-}
-
-pub(super) fn lsm_error(action: &str, path: &Path, error: lsm_tree::Error) -> Error {
-    use io::ErrorKind::{NotFound, UnexpectedEof};
-    let what = match error {
-        lsm_tree::Error::Io(source) => match source.kind() {
-            NotFound => "a file is missing".into(),
-            UnexpectedEof => "a block is cut short".into(),
-            _ => return Error::io(action, path, source),
-        },
-        lsm_tree::Error::ChecksumMismatch { .. } => "a block's checksum does not match".into(),
-        other => format!("it cannot be decoded ({other:?})"),
-    };
-    Error::damaged(path, None, what)
 }
 
 fn open(path: &Path) -> Result<File> {

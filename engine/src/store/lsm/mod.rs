@@ -4,6 +4,7 @@
 //! rows under one sequence number, and a view holds on to the tables that it reads. So compactions
 //! keep only the newest version of each key, and a table's file goes when its last view does.
 
+mod error;
 mod files;
 mod reader;
 mod runs;
@@ -25,27 +26,30 @@ use lsm_tree::{
 use parking_lot::{Mutex, RwLock};
 use quorate_wal::disk::Disk;
 
-use self::files::{Manifest, Opener, lsm_error};
+use self::error::lsm_error;
+use self::files::{Manifest, Opener};
 use self::reader::Reader;
 use self::runs::Runs;
 pub(super) use self::salvage::salvage;
-use super::{Effort, Mode, Store, Tuning, View};
+use super::{Effort, Mode, Store, StoreView, Tuning};
 use crate::rows::Row;
 use crate::{Error, ErrorKind, Result};
 
 const BLOCK_BYTES: u32 = 4096;
-/// With this many overlapping checkpoints, an idle compaction yields; with more, writers wait.
-const CROWDED_RUNS: usize = 8;
+/// With this many runs in level 0, one for each checkpoint, an idle compaction is cancelled.
+const BACKLOG_RUNS: usize = 8;
+/// With this many, a checkpoint compacts first, which stalls writers.
 const MAX_RUNS: usize = 16;
 
 struct Lsm {
     tree: AnyTree,
     folder: PathBuf,
     table_bytes: u64,
-    brake: Brake,
+    cancel: CancelFilter,
     /// Held for the length of a compaction.
     compacting: Mutex<()>,
-    /// Shared by all that writes files, so that a repair sees none in the making.
+    /// Checkpoints and compactions share this lock and a repair takes it alone, so that it never
+    /// deletes a table that is being written.
     writing: RwLock<()>,
     needs_repair: AtomicBool,
     /// The tables that views may still read, by id.
@@ -66,13 +70,13 @@ pub(super) fn open(folder: &Path, mode: Mode, tuning: Tuning) -> Result<Box<dyn 
         // lsm-tree trusts what it reads at this point, and then deletes what seems unused.
         (manifest.tables()).try_for_each(|table| files::check_contents(folder, table.id))?;
         disk.sync_folder(folder)?;
-        files::remove_drafts(folder)?;
+        files::remove_temporary_files(folder)?;
     }
     let compression = match tuning.compress {
         true => CompressionType::Lz4,
         false => CompressionType::None,
     };
-    let brake = Brake::default();
+    let cancel = CancelFilter::default();
     let tree = lsm_tree::Config::new(folder, Default::default(), Default::default())
         .use_cache(opener.cache.clone())
         .use_descriptor_table(Some(opener.descriptors.clone()))
@@ -85,14 +89,14 @@ pub(super) fn open(folder: &Path, mode: Mode, tuning: Tuning) -> Result<Box<dyn 
         .filter_block_pinning_policy(PinningPolicy::all(false))
         .index_block_partitioning_policy(PinningPolicy::all(false))
         .filter_block_partitioning_policy(PinningPolicy::all(false))
-        .with_compaction_filter_factory(Some(Arc::new(brake.clone())))
+        .with_compaction_filter_factory(Some(Arc::new(cancel.clone())))
         .open()
-        .map_err(|error| opener.blame(error))?;
+        .map_err(|error| opener.locate_error(error))?;
     Ok(Box::new(Lsm {
         tree,
         folder: folder.into(),
         table_bytes: tuning.table_bytes,
-        brake,
+        cancel,
         compacting: Mutex::new(()),
         writing: RwLock::new(()),
         needs_repair: AtomicBool::new(false),
@@ -120,7 +124,7 @@ impl Lsm {
         if !self.needs_repair.load(Ordering::SeqCst) {
             return Ok(());
         }
-        let _alone = self.writing.write();
+        let _exclusive = self.writing.write();
         let version = self.tree.current_version();
         files::make_current(&self.folder, version.id())?;
         let mut keep: BTreeSet<u64> = self.readers.lock().keys().copied().collect();
@@ -134,24 +138,24 @@ impl Lsm {
         Ok(())
     }
 
-    /// Whether a quarter of the tree may be overwritten or removed rows. A small tree is quickly
+    /// Whether a quarter of the tree may be overwritten rows or tombstones. A small tree is quickly
     /// rewritten, and is read faster as one run, so for it a sixteenth is enough.
     fn is_wasteful(&self) -> bool {
         let version = self.tree.current_version();
-        let settled = version.iter_levels().last().map_or(0, |last| last.size());
+        let last_level_bytes = version.iter_levels().last().map_or(0, |last| last.size());
         let rows = self.tree.approximate_len() as u64;
-        let parts = if settled <= 4 * self.table_bytes {
+        let parts = if last_level_bytes <= 4 * self.table_bytes {
             16
         } else {
             4
         };
-        self.tree.disk_space().saturating_sub(settled) * parts > settled
+        self.tree.disk_space().saturating_sub(last_level_bytes) * parts > last_level_bytes
             || self.tree.tombstone_count() * 4 > rows
     }
 }
 
 impl Store for Lsm {
-    fn view(&self) -> Arc<dyn View> {
+    fn view(&self) -> Arc<dyn StoreView> {
         let mut readers = self.readers.lock();
         readers.retain(|_, reader| reader.strong_count() > 0);
         let mut reader = |table: &Table| {
@@ -169,13 +173,14 @@ impl Store for Lsm {
         ))
     }
 
-    fn absorb(&self, rows: &mut dyn Iterator<Item = Result<Row>>) -> Result<()> {
-        if self.tree.l0_run_count() >= CROWDED_RUNS {
-            self.brake.crowded.store(true, Ordering::Relaxed);
+    fn ingest(&self, rows: &mut dyn Iterator<Item = Result<Row>>) -> Result<()> {
+        if self.tree.l0_run_count() >= BACKLOG_RUNS {
+            self.cancel.backlogged.store(true, Ordering::Relaxed);
         }
         while self.tree.l0_run_count() >= MAX_RUNS && self.compact(Effort::Routine)? {}
 
-        // The ledger is in every checkpoint, so the highest number never goes back.
+        // Every checkpoint writes its metadata row, so compactions never drop the highest sequence
+        // number.
         let number = self.tree.get_highest_persisted_seqno().unwrap_or(0) + 1;
         let mut failure = None;
         let items = rows.map(|row| match row {
@@ -205,12 +210,12 @@ impl Store for Lsm {
     }
 
     fn compact(&self, effort: Effort) -> Result<bool> {
-        let _alone = self.compacting.lock();
+        let _exclusive = self.compacting.lock();
         if effort == Effort::Idle && !self.is_wasteful() {
             return Ok(false);
         }
-        self.brake.crowded.store(false, Ordering::Relaxed);
-        (self.brake.yielding).store(effort == Effort::Idle, Ordering::Relaxed);
+        self.cancel.backlogged.store(false, Ordering::Relaxed);
+        (self.cancel.yielding).store(effort == Effort::Idle, Ordering::Relaxed);
         let before = self.tree.current_version().id();
         let compacted = self.write(|| {
             let leveled = Leveled::default().with_table_target_size(self.table_bytes);
@@ -221,13 +226,15 @@ impl Store for Lsm {
             .map_err(|error| lsm_error("compact", &self.folder, error))
         });
         match compacted {
-            Err(_) if self.brake.is_on() => Ok(false),
+            Err(_) if self.cancel.is_cancelled() => Ok(false),
             compacted => compacted.map(|()| self.tree.current_version().id() != before),
         }
     }
 
     fn interrupt(&self, interrupted: bool) {
-        self.brake.interrupted.store(interrupted, Ordering::Relaxed);
+        self.cancel
+            .interrupted
+            .store(interrupted, Ordering::Relaxed);
     }
 
     fn tree_bytes(&self) -> u64 {
@@ -236,11 +243,11 @@ impl Store for Lsm {
 }
 
 impl Store for ReadOnly {
-    fn view(&self) -> Arc<dyn View> {
+    fn view(&self) -> Arc<dyn StoreView> {
         self.0.clone()
     }
 
-    fn absorb(&self, _rows: &mut dyn Iterator<Item = Result<Row>>) -> Result<()> {
+    fn ingest(&self, _rows: &mut dyn Iterator<Item = Result<Row>>) -> Result<()> {
         Err(Error::new(ErrorKind::ReadOnly, "the store is read-only"))
     }
 
@@ -249,24 +256,28 @@ impl Store for ReadOnly {
     }
 }
 
-/// Stops a compaction in its middle, by way of a filter that fails.
+/// Cancels a running compaction. lsm-tree has no call for that, so this is a compaction filter that
+/// fails.
 #[derive(Clone, Default)]
-struct Brake {
+struct CancelFilter {
+    /// The database is closing.
     interrupted: Arc<AtomicBool>,
+    /// The running compaction is an idle one, which gives way to a backlog.
     yielding: Arc<AtomicBool>,
-    crowded: Arc<AtomicBool>,
+    /// Level 0 has reached [`BACKLOG_RUNS`].
+    backlogged: Arc<AtomicBool>,
 }
 
-impl Brake {
-    fn is_on(&self) -> bool {
+impl CancelFilter {
+    fn is_cancelled(&self) -> bool {
         let is = |flag: &AtomicBool| flag.load(Ordering::Relaxed);
-        is(&self.interrupted) || (is(&self.yielding) && is(&self.crowded))
+        is(&self.interrupted) || (is(&self.yielding) && is(&self.backlogged))
     }
 }
 
-impl Factory for Brake {
+impl Factory for CancelFilter {
     fn name(&self) -> &str {
-        "brake"
+        "cancel"
     }
 
     fn make_filter(&self, _: &Context) -> Box<dyn CompactionFilter> {
@@ -274,9 +285,9 @@ impl Factory for Brake {
     }
 }
 
-impl CompactionFilter for Brake {
+impl CompactionFilter for CancelFilter {
     fn filter_item(&mut self, _: ItemAccessor<'_>, _: &Context) -> lsm_tree::Result<Verdict> {
-        if self.is_on() {
+        if self.is_cancelled() {
             return Err(std::io::Error::other("the compaction was interrupted").into());
         }
         Ok(Verdict::Keep)

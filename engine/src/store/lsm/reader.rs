@@ -12,7 +12,7 @@ use lsm_tree::table::filter::block::FilterBlock;
 use lsm_tree::table::{BlockHandle, DataBlock, IndexBlock};
 use lsm_tree::{CompressionType, DescriptorTable, GlobalTableId, SeqNo, Slice, Table};
 
-use super::files::lsm_error;
+use super::error::lsm_error;
 use crate::Result;
 use crate::rows::{Bytes, Cell, Row};
 
@@ -28,8 +28,9 @@ pub(super) struct Reader {
 
 /// The last key and the place of each data block.
 pub(super) struct Index {
-    /// The first eight bytes of each last key, which settle most of a search in little memory.
-    heads: Vec<u64>,
+    /// The first eight bytes of each last key, which decide most comparisons within few cache
+    /// lines.
+    abbreviated_keys: Vec<u64>,
     blocks: Vec<(Slice, BlockHandle)>,
 }
 
@@ -41,7 +42,7 @@ pub(super) struct BlockRows {
 }
 
 impl Reader {
-    pub fn new(table: Table, tree: u64, descriptors: &Arc<DescriptorTable>) -> Arc<Self> {
+    pub(super) fn new(table: Table, tree: u64, descriptors: &Arc<DescriptorTable>) -> Arc<Self> {
         Arc::new(Self {
             id: (tree, table.id()).into(),
             table,
@@ -51,16 +52,16 @@ impl Reader {
         })
     }
 
-    pub fn first_key(&self) -> &[u8] {
+    pub(super) fn first_key(&self) -> &[u8] {
         self.table.metadata.key_range.min()
     }
 
-    pub fn last_key(&self) -> &[u8] {
+    pub(super) fn last_key(&self) -> &[u8] {
         self.table.metadata.key_range.max()
     }
 
-    /// `None` if the table does not know the key; `Some(None)` if it says that it was removed.
-    pub fn get(&self, key: &[u8], hash: u64) -> Result<Option<Option<Cell>>> {
+    /// `None` if the table does not have the key; `Some(None)` for a tombstone.
+    pub(super) fn get(&self, key: &[u8], hash: u64) -> Result<Option<Option<Cell>>> {
         if !self.may_contain(hash)? {
             return Ok(None);
         }
@@ -72,7 +73,7 @@ impl Reader {
         Ok(item.map(|item| (!item.is_tombstone()).then(|| Cell(item.value.into()))))
     }
 
-    pub fn index(&self) -> Result<&Index> {
+    pub(super) fn index(&self) -> Result<&Index> {
         if let Some(index) = self.index.get() {
             return Ok(index);
         }
@@ -82,14 +83,17 @@ impl Reader {
         let handles = block.iter().map(|item| item.materialize(block.as_slice()));
         let mut blocks = Vec::with_capacity(block.len());
         blocks.extend(handles.map(|handle| (handle.end_key().clone(), handle.into_inner())));
-        let heads = blocks.iter().map(|(key, _)| head(key)).collect();
-        Ok(self.index.get_or_init(|| Index { heads, blocks }))
+        let abbreviated_keys = blocks.iter().map(|(key, _)| abbreviated(key)).collect();
+        Ok(self.index.get_or_init(|| Index {
+            abbreviated_keys,
+            blocks,
+        }))
     }
 
     /// Replaces `rows` with those of the block with this number in the index.
-    pub fn load(&self, number: usize, rows: &mut BlockRows) -> Result<()> {
+    pub(super) fn load(&self, number: usize, rows: &mut BlockRows) -> Result<()> {
         let block = self.data_block(self.index()?.blocks[number].1)?;
-        // Parsing would wait for one cache line after another. This asks for all of them at once.
+        // Prefetch the block: parsing alone would miss one cache line after another.
         let lines = block.as_slice().iter().step_by(CACHE_LINE_BYTES);
         black_box(lines.fold(0, |sum, byte| sum ^ byte));
         rows.items.clear();
@@ -148,28 +152,31 @@ impl Reader {
 }
 
 impl Index {
-    pub fn len(&self) -> usize {
+    pub(super) fn len(&self) -> usize {
         self.blocks.len()
     }
 
     /// The number of the first block that has a key from `key` on, or else `len`.
-    pub fn find(&self, key: &[u8]) -> usize {
-        let wanted = head(key);
-        if self.heads.last() < Some(&wanted) {
+    pub(super) fn find(&self, key: &[u8]) -> usize {
+        let wanted = abbreviated(key);
+        if self.abbreviated_keys.last() < Some(&wanted) {
             return self.len();
         }
-        let from = self.heads.partition_point(|&head| head < wanted);
-        if self.heads.get(from) != Some(&wanted) {
+        let from = self
+            .abbreviated_keys
+            .partition_point(|&abbreviated| abbreviated < wanted);
+        if self.abbreviated_keys.get(from) != Some(&wanted) {
             return from;
         }
-        let alike = self.heads[from..].partition_point(|&head| head == wanted);
+        let alike =
+            self.abbreviated_keys[from..].partition_point(|&abbreviated| abbreviated == wanted);
         from + self.blocks[from..][..alike].partition_point(|(last, _)| **last < *key)
     }
 }
 
 impl BlockRows {
     /// How many rows come before `key`.
-    pub fn count_before(&self, key: &[u8]) -> usize {
+    pub(super) fn count_before(&self, key: &[u8]) -> usize {
         let before = |item: &DataBlockParsedItem| item.compare_key(key, &self.bytes).is_lt();
         match self.items.last().is_some_and(before) {
             true => self.items.len(),
@@ -179,7 +186,7 @@ impl BlockRows {
     }
 
     #[inline]
-    pub fn row(&self, number: usize) -> Row {
+    pub(super) fn row(&self, number: usize) -> Row {
         let (item, bytes) = (&self.items[number], &*self.bytes);
         let shared = item
             .prefix
@@ -193,9 +200,9 @@ impl BlockRows {
     }
 }
 
-fn head(key: &[u8]) -> u64 {
-    let mut head = [0; 8];
-    let length = key.len().min(head.len());
-    head[..length].copy_from_slice(&key[..length]);
-    u64::from_be_bytes(head)
+fn abbreviated(key: &[u8]) -> u64 {
+    let mut abbreviated = [0; 8];
+    let length = key.len().min(abbreviated.len());
+    abbreviated[..length].copy_from_slice(&key[..length]);
+    u64::from_be_bytes(abbreviated)
 }

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::reader::{BlockRows, Reader};
 use crate::Result;
 use crate::rows::{Cell, Direction, Merge, Row, Span};
-use crate::store::View;
+use crate::store::StoreView;
 
 /// Tables that are ascending and do not overlap. A table has at most one version of a key.
 pub(super) type Run = Arc<[Arc<Reader>]>;
@@ -14,7 +14,7 @@ pub(super) type Run = Arc<[Arc<Reader>]>;
 /// Newest first.
 pub(super) struct Runs(pub Vec<Run>);
 
-impl View for Runs {
+impl StoreView for Runs {
     fn get(&self, key: &[u8], hash: u64) -> Result<Option<Cell>> {
         for run in &self.0 {
             let index = run.partition_point(|table| table.last_key() < key);
@@ -32,7 +32,7 @@ impl View for Runs {
             let from = run.partition_point(|table| table.last_key() < &span.start[..]);
             let to = run.partition_point(|table| table.first_key() < &span.end[..]);
             if from < to {
-                merge.push(Box::new(Walk {
+                merge.push(Box::new(RunCursor {
                     run: run.clone(),
                     span: span.clone(),
                     direction: merge.direction(),
@@ -48,7 +48,7 @@ impl View for Runs {
 }
 
 /// The rows of one run within a span.
-struct Walk {
+struct RunCursor {
     run: Run,
     span: Span,
     direction: Direction,
@@ -60,7 +60,7 @@ struct Walk {
     rows: Range<usize>,
 }
 
-impl Walk {
+impl RunCursor {
     /// Moves to the next block, and tells whether there is one.
     fn advance(&mut self) -> Result<bool> {
         let Span { start, end } = &self.span;
@@ -80,7 +80,7 @@ impl Walk {
     }
 }
 
-impl Iterator for Walk {
+impl Iterator for RunCursor {
     type Item = Result<Row>;
 
     fn next(&mut self) -> Option<Self::Item> {

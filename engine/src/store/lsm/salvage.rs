@@ -1,4 +1,4 @@
-//! Reads what is sound from a damaged tree.
+//! Reads the intact rows of a damaged tree.
 //!
 //! A row is kept only if no damaged block could hold a newer version of it. A table that cannot be
 //! opened at all says nothing of its keys, so older versions of them do come back; the report
@@ -9,23 +9,28 @@ use std::sync::Arc;
 
 use lsm_tree::{InternalValue, SeqNo, Table};
 
-use super::files::{Listed, Manifest, Opener, check_whole, lsm_error, table_ids};
+use super::error::lsm_error;
+use super::files::{Manifest, ManifestEntry, Opener, check_whole, table_ids};
 use crate::rows::{Bytes, Cell, Cursor, Direction, Merge, Row, Span};
-use crate::store::{Damage, Tuning, View, hash};
+use crate::store::{DamageList, StoreView, Tuning, hash};
 use crate::{Error, Result};
 
 /// Tables in no order: the sequence numbers of their rows tell which is newest.
 #[derive(Clone)]
 struct Tables {
     tables: Arc<[Table]>,
-    damage: Damage,
+    damage: DamageList,
 }
 
-pub(in crate::store) fn salvage(folder: &Path, tuning: Tuning, damage: &Damage) -> Arc<dyn View> {
+pub(in crate::store) fn salvage(
+    folder: &Path,
+    tuning: Tuning,
+    damage: &DamageList,
+) -> Arc<dyn StoreView> {
     let report = |error| damage.lock().push((error, None));
     let opener = Opener::new(folder, tuning);
     let mut mismatches = Vec::new();
-    let listed: Vec<Listed> = match Manifest::read(folder) {
+    let listed: Vec<ManifestEntry> = match Manifest::read(folder) {
         Ok(manifest) => {
             let mismatch = |table| check_whole(folder, table).err();
             mismatches.extend(manifest.tables().filter_map(mismatch));
@@ -39,12 +44,13 @@ pub(in crate::store) fn salvage(folder: &Path, tuning: Tuning, damage: &Damage) 
         Err(error) => {
             report(error);
             let ids = table_ids(folder).map_err(report).unwrap_or_default();
-            (ids.into_iter().map(|id| Listed { id, checksum: 0 })).collect()
+            (ids.into_iter().map(|id| ManifestEntry { id, checksum: 0 })).collect()
         }
     };
     let open = |table| opener.open(table).map_err(report).ok();
     let tables: Arc<[Table]> = listed.into_iter().filter_map(open).collect();
-    // By itself a mismatch loses no key. Reading the rows will tell which ones are lost.
+    // A wrong whole-file checksum does not say which keys are lost, if any. Reading the blocks
+    // will.
     let no_keys = Span::new(Bytes::default(), Bytes::default());
     let mismatches = mismatches.into_iter();
     (damage.lock()).extend(mismatches.map(|error| (error, Some(no_keys.clone()))));
@@ -52,7 +58,7 @@ pub(in crate::store) fn salvage(folder: &Path, tuning: Tuning, damage: &Damage) 
     Arc::new(Tables { tables, damage })
 }
 
-impl View for Tables {
+impl StoreView for Tables {
     fn get(&self, key: &[u8], hash: u64) -> Result<Option<Cell>> {
         let mut newest: Option<InternalValue> = None;
         let mut doubt: Option<(u64, Error)> = None;
@@ -88,15 +94,18 @@ impl View for Tables {
         }
     }
 
-    /// A salvage only walks forward.
     fn scan(&self, span: &Span, merge: &mut Merge) {
-        assert_eq!(merge.direction(), Direction::Forward);
+        assert_eq!(
+            merge.direction(),
+            Direction::Forward,
+            "a salvage scans only forward"
+        );
         let mut keys = Merge::new(Direction::Forward);
         for table in self.tables.iter() {
             keys.push(self.readable_rows(table, span));
         }
         let tables = self.clone();
-        // A key in doubt lies within a damaged block, whose span is reported.
+        // A key whose lookup fails lies within a damaged block, whose span is already reported.
         merge.push(Box::new(keys.filter_map(move |row| {
             let (key, _) = row.ok()?;
             let cell = tables.get(&key, hash(&key)).ok()?;

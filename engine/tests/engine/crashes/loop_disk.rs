@@ -12,14 +12,14 @@ use tempfile::TempDir;
 const EXT4_IOC_SHUTDOWN: u32 = 0x8004_587D;
 const EXT4_GOING_FLAGS_NOLOGFLUSH: u32 = 2;
 
-pub struct LoopDisk {
+pub(super) struct LoopDisk {
     pub path: PathBuf,
     folder: TempDir,
 }
 
 impl LoopDisk {
     /// Says that the test is skipped, and returns `None`, where no disk can be mounted.
-    pub fn new(size_mib: u64) -> Option<Self> {
+    pub(super) fn new(size_mib: u64) -> Option<Self> {
         let folder = tempfile::tempdir().unwrap();
         let path = folder.path().join("mounted");
         fs::create_dir(&path).unwrap();
@@ -40,7 +40,7 @@ impl LoopDisk {
 
     /// Loses all that is not synced, and fails all further I/O.
     #[allow(unsafe_code)]
-    pub fn cut_power(&self) {
+    pub(super) fn cut_power(&self) {
         let root = File::open(&self.path).unwrap();
         // On any other file system than our own, this would stop the machine.
         assert_ne!(
@@ -55,7 +55,7 @@ impl LoopDisk {
     }
 
     /// Mounts the disk again, as after a reboot.
-    pub fn remount(&self, options: &str) {
+    pub(super) fn remount(&self, options: &str) {
         // Another test's child may hold our descriptors between its fork and its exec.
         crate::support::eventually("the disk was free", || self.run("umount mounted").is_ok());
         self.run(&format!("mount -o loop,{options} image mounted"))

@@ -12,14 +12,14 @@ use self::loop_disk::LoopDisk;
 use self::workload::{Workload, be_the_writer};
 use crate::support::{STORES, contents, kind, noise, seeds, small};
 
-/// Every `FRESH` rounds start on a new database, so that creation is hit too.
+/// One run in this many starts on a new database, so that creation is interrupted too.
 const FRESH: u64 = 50;
 
-fn survive(store: StoreKind, disk: Option<&LoopDisk>, rounds: u64) {
+fn survive(store: StoreKind, disk: Option<&LoopDisk>, runs: u64) {
     let folder = tempfile::tempdir().unwrap();
     let path = disk.map_or(folder.path(), |disk| &disk.path).join("db");
     let (mut workload, mut batches) = (Workload::new(&path, store), 0);
-    seeds(rounds, |seed| {
+    seeds(runs, |seed| {
         if seed % FRESH == 0 && path.exists() {
             fs::remove_dir_all(&path).unwrap();
             fs::File::open(path.parent().unwrap())

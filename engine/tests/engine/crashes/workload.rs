@@ -15,7 +15,7 @@ use crate::support::{child, noise, role, setting, small};
 
 const THREADS: usize = 3;
 
-pub struct Workload<'a> {
+pub(super) struct Workload<'a> {
     path: &'a Path,
     store: StoreKind,
     /// Acknowledge buffered batches too, as a planted bug.
@@ -62,7 +62,7 @@ fn last_number(keyspace: &Keyspace) -> Result<u64> {
 }
 
 /// In the writer's process this writes until a call fails, and returns `true`.
-pub fn be_the_writer() -> bool {
+pub(super) fn be_the_writer() -> bool {
     let Some(role) = role() else { return false };
     let [store, lying, path] = role.splitn(3, ' ').collect::<Vec<_>>()[..] else {
         panic!("{role} is no role");
@@ -102,7 +102,7 @@ pub fn be_the_writer() -> bool {
 }
 
 impl<'a> Workload<'a> {
-    pub fn new(path: &'a Path, store: StoreKind) -> Self {
+    pub(super) fn new(path: &'a Path, store: StoreKind) -> Self {
         Self {
             path,
             store,
@@ -112,7 +112,7 @@ impl<'a> Workload<'a> {
     }
 
     /// Starts the writer, lets it get some way, calls `disaster`, and kills it.
-    pub fn run(&mut self, seed: u64, disaster: impl FnOnce()) {
+    pub(super) fn run(&mut self, seed: u64, disaster: impl FnOnce()) {
         let role = format!("{} {} {}", self.store, self.lying, self.path.display());
         let mut writer = child(&role)
             .stderr(std::process::Stdio::null())
@@ -147,7 +147,7 @@ impl<'a> Workload<'a> {
     }
 
     /// Fails unless each keyspace holds a whole number of batches, with all acknowledged ones.
-    pub fn verify(&mut self) -> Result<(), String> {
+    pub(super) fn verify(&mut self) -> Result<(), String> {
         let config = config(self.path, self.store);
         let db = config.open().map_err(|error| error.to_string())?;
         (0..THREADS).try_for_each(|thread| match self.verify_thread(&db, thread) {
@@ -181,7 +181,7 @@ impl<'a> Workload<'a> {
         Ok((!whole).then(|| format!("the rows are not those of batches 1 to {last}")))
     }
 
-    pub fn batches(&self) -> u64 {
+    pub(super) fn batches(&self) -> u64 {
         self.acknowledged.iter().sum()
     }
 }

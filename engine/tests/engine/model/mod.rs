@@ -1,7 +1,7 @@
 //! Runs a script of calls against a database and against `BTreeMap`s, and panics where they differ.
 //! The fuzz target `engine_operations` includes this module too.
 
-pub mod input;
+pub(crate) mod input;
 
 use std::collections::BTreeMap;
 use std::ops::RangeBounds;
@@ -19,7 +19,7 @@ type State = BTreeMap<String, Rows>;
 const NAMES: [&str; 4] = ["default", "default", "a", "b"];
 
 /// Where the database lives. Only a simulated disk can crash and fail.
-pub struct Place {
+pub(crate) struct Place {
     pub config: Config,
     pub disk: Option<SimulatedDisk>,
 }
@@ -43,7 +43,7 @@ struct Run {
     faulty: bool,
 }
 
-pub fn run(place: &Place, script: &[u8]) {
+pub(crate) fn run(place: &Place, script: &[u8]) {
     let input = &mut Input(script);
     let mut run = Run::recover(place, vec![State::from([("default".into(), Rows::new())])]);
     while !input.0.is_empty() {

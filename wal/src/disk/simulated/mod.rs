@@ -33,7 +33,7 @@ pub struct Simulated(Arc<Mutex<Machine>>);
 #[derive(Default)]
 struct Machine {
     state: State,
-    /// Handles from before a crash are dead, like the process that held them.
+    /// Counts crashes. Handles from before the last one fail, as their process is gone.
     boot: u64,
     steps: u64,
     fault: Option<(u64, Fault)>,
@@ -105,23 +105,23 @@ impl Simulated {
     pub fn files(&self) -> Vec<(PathBuf, Vec<u8>)> {
         let state = &self.0.lock().state;
         let file = |(path, entry): (&PathBuf, &Entry)| match entry {
-            Entry::File(file) => Some((path.clone(), state.files[file].seen.clone())),
+            Entry::File(file) => Some((path.clone(), state.files[file].visible.clone())),
             Entry::Folder => None,
         };
         state.names.iter().filter_map(file).collect()
     }
 
-    /// Lets `change` edit every file, as decay or an intruder would.
+    /// Lets `change` edit every file durably, as bit rot or tampering would.
     pub fn alter(&self, mut change: impl FnMut(&Path, &mut Vec<u8>)) {
         let state = &mut self.0.lock().state;
         for (path, entry) in &state.names {
             if let Entry::File(file) = entry
                 && let Some(contents) = state.files.get_mut(file)
             {
-                let before = contents.seen.clone();
-                change(path, &mut contents.seen);
-                if contents.seen != before {
-                    contents.durable.clone_from(&contents.seen);
+                let before = contents.visible.clone();
+                change(path, &mut contents.visible);
+                if contents.visible != before {
+                    contents.durable.clone_from(&contents.visible);
                 }
             }
         }
@@ -228,27 +228,27 @@ impl FileSystem for Mount {
     fn lock(&self, path: &Path, access: Access) -> io::Result<Option<Lock>> {
         let locks = &mut self.step(false)?.locks;
         let shared = |held| access == Access::Read && held == Access::Read;
-        let in_the_way = |(locked, held): &(PathBuf, Access)| locked == path && !shared(*held);
-        if locks.iter().any(in_the_way) {
+        let conflicts = |(locked, held): &(PathBuf, Access)| locked == path && !shared(*held);
+        if locks.iter().any(conflicts) {
             return Ok(None);
         }
         locks.push((path.into(), access));
-        Ok(Some(Box::new(Held(self.clone(), path.into()))))
+        Ok(Some(Box::new(HeldLock(self.clone(), path.into()))))
     }
 
     fn size(&self, path: &Path) -> io::Result<u64> {
         let state = &self.step(false)?.state;
         let size = |(name, entry): (&PathBuf, &Entry)| match entry {
-            Entry::File(file) if name.starts_with(path) => state.files[file].seen.len() as u64,
+            Entry::File(file) if name.starts_with(path) => state.files[file].visible.len() as u64,
             _ => 0,
         };
         Ok(state.names.iter().map(size).sum())
     }
 }
 
-struct Held(Mount, PathBuf);
+struct HeldLock(Mount, PathBuf);
 
-impl Drop for Held {
+impl Drop for HeldLock {
     fn drop(&mut self) {
         if let Ok(mut machine) = self.0.machine()
             && let Some(index) = machine.locks.iter().position(|(path, _)| *path == self.1)
@@ -279,13 +279,13 @@ impl Handle {
 
 impl OpenFile for Handle {
     fn size(&self) -> io::Result<u64> {
-        self.step(false, |file, step| step.map(|()| file.seen.len() as u64))
+        self.step(false, |file, step| step.map(|()| file.visible.len() as u64))
     }
 
     fn read_at(&self, offset: u64, bytes: &mut [u8]) -> io::Result<()> {
         self.step(false, |file, step| {
             step?;
-            let rest = file.seen.get(offset as usize..).unwrap_or_default();
+            let rest = file.visible.get(offset as usize..).unwrap_or_default();
             bytes.copy_from_slice(rest.get(..bytes.len()).ok_or(ErrorKind::UnexpectedEof)?);
             Ok(())
         })

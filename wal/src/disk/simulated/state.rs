@@ -15,8 +15,11 @@ pub(super) enum Entry {
 
 #[derive(Clone, Default)]
 pub(super) struct Contents {
-    pub seen: Vec<u8>,
+    /// What reads return: the page cache.
+    pub visible: Vec<u8>,
+    /// What a power cut is sure to leave.
     pub durable: Vec<u8>,
+    /// The ranges of `visible` that the next sync writes.
     pub dirty: Vec<Range<usize>>,
 }
 
@@ -33,32 +36,32 @@ pub(super) struct State {
 }
 
 impl Contents {
-    pub fn write(&mut self, offset: usize, bytes: &[u8]) {
+    pub(super) fn write(&mut self, offset: usize, bytes: &[u8]) {
         self.dirty.push(offset..offset + bytes.len());
-        copy_into(&mut self.seen, offset, bytes);
+        copy_into(&mut self.visible, offset, bytes);
     }
 
-    pub fn truncate(&mut self, size: usize) {
-        self.dirty.push(size..self.seen.len().max(size));
-        resize(&mut self.seen, size);
+    pub(super) fn truncate(&mut self, size: usize) {
+        self.dirty.push(size..self.visible.len().max(size));
+        resize(&mut self.visible, size);
     }
 
-    pub fn sync(&mut self) {
-        resize(&mut self.durable, self.seen.len());
+    pub(super) fn sync(&mut self) {
+        resize(&mut self.durable, self.visible.len());
         for range in std::mem::take(&mut self.dirty) {
             self.persist(range);
         }
     }
 
     fn persist(&mut self, range: Range<usize>) {
-        let end = range.end.min(self.seen.len()).min(self.durable.len());
+        let end = range.end.min(self.visible.len()).min(self.durable.len());
         let range = range.start.min(end)..end;
-        self.durable[range.clone()].copy_from_slice(&self.seen[range]);
+        self.durable[range.clone()].copy_from_slice(&self.visible[range]);
     }
 
     fn cut_power(&mut self, survives: &mut dyn FnMut() -> bool) {
         if survives() {
-            resize(&mut self.durable, self.seen.len());
+            resize(&mut self.durable, self.visible.len());
         }
         for range in std::mem::take(&mut self.dirty) {
             for sector in range.start / SECTOR_BYTES..range.end.div_ceil(SECTOR_BYTES) {
@@ -67,37 +70,37 @@ impl Contents {
                 }
             }
         }
-        self.seen.clone_from(&self.durable);
+        self.visible.clone_from(&self.durable);
     }
 }
 
 impl State {
-    pub fn entry(&self, path: &Path) -> io::Result<Entry> {
+    pub(super) fn entry(&self, path: &Path) -> io::Result<Entry> {
         match path.parent() {
             None => Ok(Entry::Folder),
             Some(_) => Ok(*self.names.get(path).ok_or(io::ErrorKind::NotFound)?),
         }
     }
 
-    pub fn create(&mut self, path: &Path, entry: Entry) -> io::Result<()> {
+    pub(super) fn create(&mut self, path: &Path, entry: Entry) -> io::Result<()> {
         self.entry(path.parent().unwrap_or(path))?;
         self.rename(vec![(path.into(), Some(entry))]);
         Ok(())
     }
 
-    pub fn create_file(&mut self, path: &Path) -> io::Result<u64> {
+    pub(super) fn create_file(&mut self, path: &Path) -> io::Result<u64> {
         self.files_created += 1;
         self.create(path, Entry::File(self.files_created))?;
         self.files.insert(self.files_created, Contents::default());
         Ok(self.files_created)
     }
 
-    pub fn rename(&mut self, renaming: Renaming) {
+    pub(super) fn rename(&mut self, renaming: Renaming) {
         apply(&mut self.names, &renaming);
         self.unsynced_names.push(renaming);
     }
 
-    pub fn sync_folder(&mut self, folder: &Path) {
+    pub(super) fn sync_folder(&mut self, folder: &Path) {
         let within = |renaming: &mut Renaming| renaming[0].0.parent() == Some(folder);
         for renaming in self.unsynced_names.extract_if(.., within) {
             apply(&mut self.durable_names, &renaming);
@@ -108,7 +111,7 @@ impl State {
     }
 
     /// Keeps what is synced, and each other change of a name, a size or a sector if it `survives`.
-    pub fn cut_power(&mut self, survives: &mut dyn FnMut() -> bool) {
+    pub(super) fn cut_power(&mut self, survives: &mut dyn FnMut() -> bool) {
         for renaming in std::mem::take(&mut self.unsynced_names) {
             if survives() {
                 apply(&mut self.durable_names, &renaming);

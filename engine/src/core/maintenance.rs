@@ -1,4 +1,4 @@
-//! Winning back space: when idle, on request, and at close.
+//! Maintenance that reclaims disk space: when idle, on request, and at close.
 
 use super::Engine;
 use super::checkpoint::{replaced_pointers, rows_of};
@@ -8,21 +8,25 @@ use crate::store::Effort;
 
 /// A checkpoint that frees less than this is not worth making early.
 const MIN_GAIN_BYTES: u64 = 256 << 10;
+/// More than a memtable charges for a row beside its key and cell, so that a small row which was
+/// written once never counts as garbage.
+const ROW_ALLOWANCE_BYTES: usize = 256;
 
 impl Engine {
     /// Checkpoints all commits so far.
-    pub fn checkpoint_now(&self, effort: Effort) -> Result<()> {
-        self.turn()?.seal()?;
+    pub(crate) fn checkpoint_now(&self, effort: Effort) -> Result<()> {
+        self.lock_writer()?.freeze_memtable()?;
         self.checkpoint(effort)
     }
 
     /// Leaves no overwritten, removed or expired row on the disk, but for those of live snapshots.
-    pub fn compact(&self) -> Result<()> {
+    pub(crate) fn compact(&self) -> Result<()> {
         while self.remove_expired()? {}
-        self.checkpointer.lock().retry_stuck_files();
+        self.checkpointer.lock().retry_damaged_files();
         self.checkpoint_now(Effort::Full)?;
-        // Each round empties a file, and writers that keep making waste must not keep us here.
-        let files = self.checkpointer.lock().ledger.value_files.len();
+        // Each checkpoint collects at least one file. The loop is bounded because concurrent
+        // writers may keep making garbage.
+        let files = self.checkpointer.lock().meta.value_files.len();
         for _ in 0..files {
             if !self.checkpointer.lock().has_wasteful_files(Effort::Full) {
                 break;
@@ -32,17 +36,19 @@ impl Engine {
         self.compact_store(Effort::Full).map(drop)
     }
 
-    /// Makes one early checkpoint if that pays off, and tells whether it did.
-    pub fn tidy(&self) -> Result<bool> {
+    /// Makes one early checkpoint if that frees enough space, and returns whether it did.
+    pub(crate) fn reclaim_space(&self) -> Result<bool> {
         let wasteful = self.checkpointer.lock().has_wasteful_files(Effort::Idle);
-        let worth_it = wasteful || self.checkpoint_pays_off()?;
+        let worth_it = wasteful || self.checkpoint_is_worthwhile()?;
         if worth_it {
             self.checkpoint_now(Effort::Idle)?;
         }
         Ok(worth_it)
     }
 
-    pub fn compact_store(&self, effort: Effort) -> Result<bool> {
+    /// Runs one compaction of the store, and points new reads at its result. Returns whether there
+    /// was anything to compact.
+    pub(crate) fn compact_store(&self, effort: Effort) -> Result<bool> {
         let compacted = self.store.compact(effort);
         if !matches!(compacted, Ok(false)) {
             // A checkpoint changes the store and the value files together, under this lock.
@@ -53,27 +59,29 @@ impl Engine {
         compacted
     }
 
-    /// Lets the log vouch for its last frame.
-    pub(super) fn vouch(&self) -> Result<()> {
+    /// Records the synced watermark in the log's head, so that recovery can tell damage to the last
+    /// frame from a torn write.
+    pub(super) fn persist_synced(&self) -> Result<()> {
         let log = self.log();
         let _checkpointer = self.checkpointer.lock();
-        Ok(log.map_or(Ok(()), |log| log.vouch())?)
+        Ok(log.map_or(Ok(()), |log| log.persist_synced())?)
     }
 
-    /// Runs when the last handle is dropped and the workers have stopped. No one is left to tell
-    /// of an error, and the next open recovers from any.
+    /// Runs when the last handle is dropped and the background tasks have stopped. Errors are
+    /// dropped: there is no caller to report them to, and the next open recovers.
     pub(super) fn close(&self) {
         if !self.settings.read_only && self.flush().is_ok() {
             let _ = self.checkpoint(Effort::Routine);
-            if self.checkpoint_pays_off().unwrap_or(false) {
+            if self.checkpoint_is_worthwhile().unwrap_or(false) {
                 let _ = self.checkpoint_now(Effort::Idle);
             }
-            let _ = self.vouch();
+            let _ = self.persist_synced();
         }
         self.writer.lock().watchers.close();
     }
 
-    fn checkpoint_pays_off(&self) -> Result<bool> {
+    /// Whether checkpointing a memtable that is not yet full would free enough space.
+    fn checkpoint_is_worthwhile(&self) -> Result<bool> {
         let layers = self.layers();
         // Small checkpoints of a large tree would cause much compaction for little gain.
         let half_full = self.settings.memtable_bytes() as u64 / 2;
@@ -84,22 +92,22 @@ impl Engine {
             return Ok(true);
         }
         let mut large_bytes = 0;
-        if !self.checkpointer.lock().ledger.value_files.is_empty() {
+        if !self.checkpointer.lock().meta.value_files.is_empty() {
             replaced_pointers(&layers.active, &*layers.store, |pointer| {
                 large_bytes += u64::from(pointer.length);
             })?;
         }
-        // The log also holds the values that were written and removed since the last checkpoint.
+        // The log also holds large values, and all that was overwritten or removed since the last
+        // checkpoint. Estimate these as the bytes written less the small rows that remain.
         let rows = rows_of(&layers.active).flatten();
         let small = rows.map(|(key, cell)| {
             let cell_bytes = cell.map_or(0, |cell| cell.0.len());
-            key.len()
-                + if cell_bytes < LARGE_BYTES {
-                    cell_bytes
-                } else {
-                    0
-                }
-                + 256
+            let small_bytes = if cell_bytes < LARGE_BYTES {
+                cell_bytes
+            } else {
+                0
+            };
+            key.len() + small_bytes + ROW_ALLOWANCE_BYTES
         });
         large_bytes += layers.active.bytes().saturating_sub(small.sum()) as u64;
         Ok(large_bytes >= MIN_GAIN_BYTES)
