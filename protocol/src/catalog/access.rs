@@ -15,7 +15,7 @@ impl Catalog {
 
     /// The part of [`admits`](Self::admits) that needs no clock.
     ///
-    /// A node stands or falls by its key, whoever signed its certificate: revoking an
+    /// A node is admitted by its key, whoever signed its certificate: revoking an
     /// administrator must not take down the members that it once added.
     pub fn check_standing(&self, principal: &Principal) -> Result<()> {
         let name = &principal.name;
@@ -49,7 +49,7 @@ impl Catalog {
         Err(Error::new(ErrorKind::NotPermitted, reason))
     }
 
-    /// Checks standing and the right, but not the time.
+    /// Checks that the principal is admitted and has the right. It does not look at the time.
     pub fn authorize(&self, principal: &Principal, right: Right, keyspace: &str) -> Result<()> {
         self.check_standing(principal)?;
         if principal.may(right, keyspace) {

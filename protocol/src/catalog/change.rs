@@ -10,58 +10,91 @@ use crate::identity::{Principal, PublicKey, Right, Rights, check_name};
 use crate::ids::{Epoch, KeyspaceId, NodeId, Weight};
 use crate::policy::{Consistency, Policy};
 
+/// One step from a catalog to the next. All but the last two are an administrator's.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Change {
+    /// Creates a keyspace on the nodes that its policy names, or else on every active member.
     CreateKeyspace {
+        /// A name that no keyspace has.
         name: String,
+        /// Refused if it is unsafe on so many nodes.
         policy: Policy,
     },
+    /// Drops a keyspace. Nodes then erase its data.
     DropKeyspace {
+        /// Any but `default`.
         keyspace: KeyspaceId,
     },
     /// Starts a move, or redirects one. Naming the present nodes calls it off.
     MoveKeyspace {
+        /// Any but a voting keyspace.
         keyspace: KeyspaceId,
+        /// The members that are to hold it.
         nodes: Vec<NodeId>,
     },
+    /// Takes one step of dealing or replacing a secret keyspace's key.
     Keys {
+        /// The secret keyspace.
         keyspace: KeyspaceId,
+        /// The step.
         change: KeyChange,
     },
+    /// Adds a member, which has no vote until it reports [`Joined`](Self::Joined).
     AddMember {
+        /// A name that no staying member has.
         name: String,
+        /// Where others will reach it.
         address: String,
+        /// A key that no member has had.
         key: PublicKey,
     },
-    /// A `stolen` member is cut off at once. Any other serves its data until that has moved.
+    /// Gives a member's name and weight to a new node. Unless it was `stolen`, the old one serves
+    /// its data until that has moved.
     ReplaceMember {
+        /// The member that goes, or a former one whose place is still empty.
         node: NodeId,
+        /// Where others will reach its successor.
         address: String,
+        /// The successor's key.
         key: PublicKey,
+        /// Whether the old member is cut off at once.
         stolen: bool,
     },
+    /// Starts a member leaving. It is gone once its keyspaces have moved.
     RemoveMember {
+        /// The member that goes.
         node: NodeId,
     },
+    /// Moves a share of the vote. The total stays the same.
     TransferWeight {
+        /// The active member that gives.
         from: NodeId,
+        /// The active member that receives.
         to: NodeId,
+        /// At most what the giver has.
         weight: Weight,
     },
+    /// Records that a member has moved.
     SetAddress {
+        /// The member.
         node: NodeId,
+        /// Its new `host:port`.
         address: String,
     },
-    /// `rights` are what the name could do, if known. They tell which keys it may have seen.
+    /// Revokes, for good, every client or delegate certificate of one name.
     Revoke {
+        /// The name on the certificates. Those that they issued are revoked too.
         name: String,
+        /// What the name could do, if known. This tells which keys it may have seen.
         rights: Option<Rights>,
     },
     /// From a new node: it is running, and can take up its vote.
     Joined,
     /// From a node that holds its part of the move that began in epoch `since`.
     CaughtUp {
+        /// The keyspace that is moving.
         keyspace: KeyspaceId,
+        /// See [`Move::since`](super::Move::since).
         since: Epoch,
     },
 }
@@ -117,7 +150,8 @@ impl Catalog {
         }
     }
 
-    /// What follows from any change.
+    /// Applies what follows from any change: leavers that nothing needs go, and voting keyspaces
+    /// follow the members.
     pub(super) fn settle(mut self) -> Result<Self> {
         if self.voters().next().is_none() {
             return Err(Error::invalid(
@@ -126,6 +160,7 @@ impl Catalog {
         }
         self.release_leavers();
         self.spread_voting_keyspaces()?;
+        self.assert_invariants();
         Ok(self)
     }
 
@@ -178,7 +213,8 @@ impl Catalog {
             })
         };
         for entry in self.keyspaces.values_mut() {
-            // Readers there believe a lone row by its writer's signature, so they must learn of this.
+            // Readers of such a keyspace accept a row from a single node on its writer's signature,
+            // so they must learn of the revocation before they read again.
             if entry.policy.consistency() == Consistency::Quorum && entry.policy.faulty() > 0 {
                 Arc::make_mut(entry).changed = self.epoch;
             }

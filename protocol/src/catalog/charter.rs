@@ -1,4 +1,4 @@
-//! What clients need to know of a keyspace on an administrator's word, and not the nodes'.
+//! The facts about a keyspace that an administrator signs, so that clients need not trust nodes.
 //!
 //! Enough stolen node keys can make up a catalog. They cannot make up a keyspace's *charter*: its
 //! name, whether it is secret, whom it guards against, its key, and which node keys may be given
@@ -70,7 +70,7 @@ impl Catalog {
         Ok(signatures)
     }
 
-    /// Takes up the signatures that come with a change.
+    /// Checks the charter signatures that come with a change, and stores them in their entries.
     pub(super) fn attach(
         &mut self,
         chain: &Chain,
@@ -96,7 +96,7 @@ impl Catalog {
             .expect("an administrator of every keyspace");
     }
 
-    /// A made-up member with another's key would bring that key's thief a second share.
+    /// A forged second member with the same key would get that key's thief a second share.
     fn seats_each_key_once(&self, entry: &KeyspaceEntry) -> bool {
         let seated = entry.keys.grants();
         let mut members = seated.filter_map(|(node, _)| self.member_or_former(node));

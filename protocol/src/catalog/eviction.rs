@@ -1,4 +1,4 @@
-//! The root's word that some members no longer count.
+//! The root's signed order that some members no longer count.
 //!
 //! The catalog keeps it, so that a client which still knows those members can believe the
 //! survivors, however few they are.
@@ -13,6 +13,7 @@ use crate::ids::{Digest, NodeId};
 
 const DOMAIN: &str = "eviction";
 
+/// An order, signed by the root, that takes members out without a vote.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Eviction {
     nodes: Vec<NodeId>,
@@ -21,6 +22,7 @@ pub struct Eviction {
 }
 
 impl Eviction {
+    /// Signs the order.
     pub fn new(root: &Authority, nodes: &[NodeId]) -> Self {
         let mut nodes = nodes.to_vec();
         nodes.sort_unstable();

@@ -25,6 +25,7 @@ pub struct Seat(pub u8);
 /// The public record of one dealt key.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Dealing {
+    /// Which of the keyspace's keys this is.
     pub epoch: KeyEpoch,
     /// The hash of the list of every share's hash, for the key that decrypts.
     pub reading: Digest,
@@ -35,7 +36,9 @@ pub struct Dealing {
 /// An older key, encrypted under the current one.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct RetiredKey {
+    /// Which key it is.
     pub epoch: KeyEpoch,
+    /// Its ciphertext.
     pub wrapped: Bytes,
 }
 
@@ -46,11 +49,16 @@ pub enum KeyChange {
     Propose(Dealing),
     /// Makes the proposed key current. `retired` must hold every key that is still needed.
     Activate {
+        /// The key that was proposed.
         dealing: Dealing,
+        /// The earlier keys, encrypted under it.
         retired: Vec<RetiredKey>,
     },
     /// Drops the retired keys older than `before`.
-    Forget { before: KeyEpoch },
+    Forget {
+        /// The oldest key to keep.
+        before: KeyEpoch,
+    },
 }
 
 /// The keys of one keyspace. Empty if it is not secret, or has not been dealt a key yet.
@@ -67,14 +75,17 @@ pub struct Keys {
 }
 
 impl Keys {
+    /// The key that new values are sealed under.
     pub fn current(&self) -> Option<&Dealing> {
         self.current.as_ref()
     }
 
+    /// The key whose shares are being dealt.
     pub fn proposed(&self) -> Option<&Dealing> {
         self.proposed.as_ref()
     }
 
+    /// The earlier keys that ciphertext may still be under, oldest first.
     pub fn retired(&self) -> &[RetiredKey] {
         &self.retired
     }
@@ -99,6 +110,7 @@ impl Keys {
         self.accepts(epoch) || self.retired.iter().any(|key| key.epoch == epoch)
     }
 
+    /// The share that `node` is to hold, if it is a holder.
     pub fn seat_of(&self, node: NodeId) -> Option<Seat> {
         self.seats
             .get(&node)
@@ -156,6 +168,7 @@ impl Keys {
 
     /// Takes one step, or fails with [`ErrorKind::Conflict`] if another got in its way.
     pub fn apply(&mut self, change: &KeyChange) -> Result<()> {
+        let before = self.epoch();
         match change {
             KeyChange::Propose(dealing) if self.proposed == Some(*dealing) => {}
             KeyChange::Propose(dealing) if dealing.epoch == self.next_epoch() => {
@@ -176,6 +189,7 @@ impl Keys {
                 return Err(Error::new(ErrorKind::Conflict, message));
             }
         }
+        debug_assert!(self.epoch() >= before, "key epochs only rise");
         Ok(())
     }
 

@@ -15,31 +15,44 @@ use crate::identity::check_name;
 use crate::ids::{Epoch, KeyspaceId, NodeId};
 use crate::policy::{CheckedPolicy, Consistency, Policy};
 
+/// The quorum keyspace that every cluster has.
 pub const DEFAULT_KEYSPACE: &str = "default";
+/// Bounds the catalog, which every client holds whole.
 pub const MAX_KEYSPACES: usize = 1024;
 
+/// What the catalog holds of one keyspace.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct KeyspaceEntry {
+    /// Its number, which prefixes its rows on every node.
     pub id: KeyspaceId,
+    /// What users and rights call it.
     pub name: String,
     /// The epoch in which its nodes, policy or keys last changed.
     pub changed: Epoch,
+    /// What it promises, with quorum sizes for `nodes`.
     pub policy: CheckedPolicy,
     /// A node's position is the index of its piece. One that is no longer a member counts as down.
     pub nodes: Vec<NodeId>,
     /// Whether an administrator chose the nodes, so that they must not change by themselves.
     pub pinned: bool,
+    /// The move that is under way.
     pub moving_to: Option<Move>,
+    /// Its encryption keys, if it is secret.
     pub keys: Keys,
+    /// An administrator's signature on its charter. Only an untouched `default` has none.
     pub endorsement: Option<Endorsement>,
 }
 
+/// A keyspace's change of nodes, from its start until every new node has the data.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Move {
+    /// The nodes that will hold it, in the order of their pieces.
     pub nodes: Vec<NodeId>,
+    /// The keyspace's policy, with quorum sizes for those nodes.
     pub policy: CheckedPolicy,
     /// The epoch in which it began, which tells it from any other move.
     pub since: Epoch,
+    /// Those of them that have reported that they hold their part.
     pub caught_up: BTreeSet<NodeId>,
 }
 
@@ -81,6 +94,7 @@ impl KeyspaceEntry {
         self.nodes.iter().chain(arriving).copied().collect()
     }
 
+    /// Whether `node` holds it, or will once it has moved.
     pub fn involves(&self, node: NodeId) -> bool {
         self.nodes.contains(&node) || self.destination().contains(&node)
     }
@@ -91,10 +105,12 @@ impl KeyspaceEntry {
         self.moving_to.as_ref().is_some_and(awaits)
     }
 
+    /// Whether clients encrypt its values.
     pub fn is_secret(&self) -> bool {
         self.policy.secret().is_some()
     }
 
+    /// Whether its writes are committed by vote.
     pub fn is_voting(&self) -> bool {
         self.protocol() == Protocol::Voting
     }
@@ -117,10 +133,12 @@ impl KeyspaceEntry {
 }
 
 impl Catalog {
+    /// Fails with [`ErrorKind::NotFound`] once it has been dropped.
     pub fn keyspace(&self, id: KeyspaceId) -> Result<&Arc<KeyspaceEntry>> {
         self.keyspaces.get(&id).ok_or_else(dropped)
     }
 
+    /// Fails with [`ErrorKind::NotFound`] if there is none.
     pub fn keyspace_named(&self, name: &str) -> Result<&Arc<KeyspaceEntry>> {
         self.keyspaces
             .values()

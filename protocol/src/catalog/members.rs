@@ -17,24 +17,32 @@ use crate::policy::MAX_NODES;
 pub const MAX_MEMBERS: usize = MAX_NODES;
 /// What a new member weighs. It is more than 1 so that part of it can be transferred.
 pub const FULL_WEIGHT: Weight = Weight(100);
+/// Follows the name of a member that is being replaced.
 const SUCCEEDED: &str = "~old";
 
+/// A node, as the cluster knows it.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Member {
+    /// What operators call it. A replacement takes the name over.
     pub name: String,
     /// Where others reach it, as `host:port`.
     pub address: String,
+    /// Its identity. No two members ever share one.
     pub key: PublicKey,
     /// Zero unless it is active.
     pub weight: Weight,
+    /// Whether it is joining, active or leaving.
     pub standing: Standing,
 }
 
+/// Where a member is on its way into and out of the cluster.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Standing {
     /// Not yet heard from. It will have this weight.
     Joining(Weight),
+    /// It votes, and can be given keyspaces.
     Active,
+    /// It has no vote, and serves its data until that has moved.
     Leaving,
 }
 
@@ -62,12 +70,14 @@ impl Member {
 }
 
 impl Catalog {
+    /// Fails with [`ErrorKind::NotFound`] unless `node` is a present member.
     pub fn member(&self, node: NodeId) -> Result<&Member> {
         self.members
             .get(&node)
             .ok_or_else(|| no_member(&self.name_of(node)))
     }
 
+    /// A former member is still needed to check what it once signed.
     pub fn member_or_former(&self, node: NodeId) -> Option<&Member> {
         self.members.get(&node).or_else(|| self.former.get(&node))
     }
@@ -107,6 +117,7 @@ impl Catalog {
             .ok_or_else(|| no_member(name))
     }
 
+    /// [`member_named`](Self::member_named) for each name.
     pub fn members_named(&self, names: &[impl AsRef<str>]) -> Result<Vec<NodeId>> {
         names
             .iter()

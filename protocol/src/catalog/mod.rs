@@ -35,7 +35,7 @@ pub use proposal::{Outcome, Proposal};
 
 use crate::codec::encode;
 use crate::identity::PublicKey;
-use crate::ids::{Digest, Epoch, KeyspaceId, NodeId};
+use crate::ids::{Digest, Epoch, KeyspaceId, NodeId, Weight};
 use crate::policy::Policy;
 
 /// When members vote.
@@ -48,14 +48,20 @@ pub enum Style {
     Epidemic,
 }
 
+/// One version of what the cluster has agreed on.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Catalog {
+    /// The hash of the root's key, which names the cluster.
     pub cluster: Digest,
+    /// Rises by one with each change.
     pub epoch: Epoch,
+    /// Fixed when the cluster is created.
     pub style: Style,
+    /// The present members, joining and leaving ones included.
     pub members: BTreeMap<NodeId, Member>,
     /// Those that were members. Their numbers and keys are never used again.
     pub former: BTreeMap<NodeId, Member>,
+    /// The keyspaces that exist. An entry that did not change is shared with the last catalog.
     pub keyspaces: BTreeMap<KeyspaceId, Arc<KeyspaceEntry>>,
     /// The names of the clients and delegates whose certificates no longer count.
     pub revoked: BTreeSet<String>,
@@ -99,8 +105,26 @@ impl Catalog {
         self.next_keyspace
     }
 
+    /// What members sign to attest this catalog.
     pub fn digest(&self) -> Digest {
         Digest::of_parts("catalog", &[&encode(self)])
+    }
+
+    /// What every change keeps true, and the protocols rely on.
+    fn assert_invariants(&self) {
+        let mut members = self.members.iter();
+        debug_assert!(
+            members.all(|(node, member)| !self.former.contains_key(node)
+                && (member.standing == Standing::Active || member.weight == Weight(0))),
+            "a former member never returns, and only an active member has weight"
+        );
+        let mut keyspaces = self.keyspaces.iter();
+        debug_assert!(
+            keyspaces.all(|(&id, entry)| id == entry.id
+                && id < self.next_keyspace
+                && entry.changed <= self.epoch),
+            "a keyspace has a number and an epoch that were already given out"
+        );
     }
 
     /// Whether no member is joining or leaving, and no keyspace is moving.
@@ -112,6 +136,7 @@ impl Catalog {
                 .all(|entry| entry.moving_to.is_none())
     }
 
+    /// The present member whose identity is `key`.
     pub fn member_with_key(&self, key: &PublicKey) -> Option<NodeId> {
         let mut members = self.members.iter();
         members.find_map(|(&id, member)| (member.key == *key).then_some(id))

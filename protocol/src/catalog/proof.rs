@@ -17,15 +17,18 @@ use crate::ids::{Digest, Epoch, NodeId};
 
 const DOMAIN: &str = "catalog attestation";
 
-/// One member's word that it has committed a catalog.
+/// One member's signed statement that it has committed a catalog.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Attestation {
+    /// The epoch of that catalog.
     pub epoch: Epoch,
+    /// The member that signed.
     pub node: NodeId,
     signature: Signature,
 }
 
 impl Attestation {
+    /// Signs the digest of `catalog` with the key of `node`.
     pub fn new(catalog: &Catalog, node: NodeId, key: &SecretKey) -> Self {
         let signature = key.sign(DOMAIN, &catalog.digest().0);
         Self {
@@ -50,12 +53,12 @@ impl Catalog {
     /// The fewest members that can attest a later catalog. Stolen keys could do anything with a
     /// forged one, so this covers the most cautious keyspace, as far as a majority can.
     pub fn attestations_needed(&self) -> usize {
-        let feared = self.keyspaces.values().map(|entry| {
+        let faulty = self.keyspaces.values().map(|entry| {
             let short_of_the_key = entry.policy.secret().unwrap_or(1) - 1;
             entry.policy.faulty().max(short_of_the_key)
         });
         let minority = self.voters().count() / 2;
-        feared
+        faulty
             .max()
             .unwrap_or(0)
             .min(minority)
@@ -65,8 +68,9 @@ impl Catalog {
 
     /// Whether someone who trusts this catalog can take the word of `signers`.
     ///
-    /// An old catalog does not know of later keyspaces and their fears. A connected cluster
-    /// commits only with most of its weight at hand, so there it costs nothing to ask for that too.
+    /// A later keyspace may guard against more faulty nodes than this catalog knows of. A connected
+    /// cluster commits only while a majority of its weight is up, so there it costs nothing to
+    /// require that majority too.
     fn believes(&self, signers: &BTreeSet<NodeId>, evicted: &BTreeSet<NodeId>) -> bool {
         let (mut voters, mut total, mut signed) = (0, 0, 0);
         for (node, member) in self.voters().filter(|(node, _)| !evicted.contains(node)) {

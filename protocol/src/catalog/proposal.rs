@@ -1,7 +1,7 @@
 //! A change as its author signed it, and how the author learns what became of it.
 //!
 //! An administrator's proposal applies only to the catalog that it was written against. So it can
-//! apply at most once however often it is sent, and the next catalog settles its fate for good.
+//! apply at most once however often it is sent, and the next catalog shows for good whether it did.
 
 use std::sync::Arc;
 
@@ -17,14 +17,18 @@ const DOMAIN: &str = "catalog proposal";
 /// For how many epochs a catalog remembers the proposal behind each.
 const REMEMBERED_EPOCHS: usize = 128;
 
+/// A signed request for one change.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Proposal {
+    /// The epoch of the catalog that it was written against.
     pub base: Epoch,
+    /// What it asks for.
     pub change: Change,
     /// Tells apart two calls that ask for the same thing.
     nonce: u64,
     /// For the charters that the change alters.
     charters: Vec<(KeyspaceId, Signature)>,
+    /// Its author's certificates.
     pub chain: Chain,
     signature: Signature,
 }
@@ -32,7 +36,9 @@ pub struct Proposal {
 /// What a catalog shows of an administrator's proposal.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Outcome {
+    /// The catalog is too old to tell.
     Pending,
+    /// It made the epoch after its base.
     Committed,
     /// Another change came first. This one will never apply.
     Overtaken,
@@ -48,7 +54,7 @@ impl Proposal {
         Ok(Self::unchecked(base.epoch, change, charters, nonce, author))
     }
 
-    /// One that may well abort.
+    /// Signs without checking that the change applies, as a lying author could.
     pub fn unchecked(
         base: Epoch,
         change: Change,
@@ -69,6 +75,7 @@ impl Proposal {
         }
     }
 
+    /// The digest that its author signs, and by which a catalog remembers it.
     pub fn id(&self) -> Digest {
         identify(&(
             self.base,
@@ -108,6 +115,7 @@ impl Catalog {
         Ok(next)
     }
 
+    /// What this catalog shows of an administrator's proposal.
     pub fn outcome(&self, proposal: &Proposal) -> Outcome {
         let epoch = proposal.base.next();
         let forgotten =

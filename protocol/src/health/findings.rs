@@ -1,6 +1,6 @@
 //! From the members' answers to a list of concerns, each with what to do about it.
 //!
-//! A node knows only its own troubles. What is judged here needs the view from outside: who is
+//! A node knows only its own troubles. What is found here needs the view from outside: who is
 //! down, what that stops, and whose clock is wrong.
 
 use std::cmp::Reverse;
@@ -21,38 +21,38 @@ const TOLERATED_SKEW: Duration = Duration::from_secs(300);
 
 /// The worst first.
 pub(super) fn concerns(survey: &Survey) -> Vec<Concern> {
-    let mut judge = Judge {
+    let mut assessment = Assessment {
         survey,
         concerns: Vec::new(),
     };
     for (&node, member) in &survey.catalog.members {
         let name = &survey.catalog.name_of(node);
         match survey.answers.get(&node) {
-            Some(Ok(status)) => judge.running_member(name, member, status),
-            Some(Err(why)) => judge.silent_member(name, member, why),
-            None => judge.silent_member(name, member, &Refusal::Lost),
+            Some(Ok(status)) => assessment.running_member(name, member, status),
+            Some(Err(why)) => assessment.silent_member(name, member, why),
+            None => assessment.silent_member(name, member, &Refusal::Lost),
         }
     }
-    judge.vote();
+    assessment.vote();
     survey
         .catalog
         .keyspaces
         .values()
-        .for_each(|entry| judge.keyspace(entry));
-    judge.certificate(&survey.asker.name, survey.asker.not_after);
-    judge.own_findings();
-    judge
+        .for_each(|entry| assessment.keyspace(entry));
+    assessment.certificate(&survey.asker.name, survey.asker.not_after);
+    assessment.own_findings();
+    assessment
         .concerns
         .sort_by_key(|concern| Reverse(concern.health));
-    judge.concerns
+    assessment.concerns
 }
 
-struct Judge<'a> {
+struct Assessment<'a> {
     survey: &'a Survey,
     concerns: Vec<Concern>,
 }
 
-impl Judge<'_> {
+impl Assessment<'_> {
     fn raise(&mut self, health: Health, message: String, advice: impl Into<String>) {
         self.concerns.push(Concern {
             health,

@@ -46,7 +46,7 @@ pub fn spare_nodes(
             .filter(|node| catalog.members.contains_key(node))
             .count();
         let writers = if policy.consistency() == Consistency::Quorum && !policy.counter() {
-            // All that are still members stand in for a write quorum that they are too few to make.
+            // When evictions leave fewer members than a write quorum, a write needs all of them.
             policy.write().min(members.max(policy.read()))
         } else {
             policy.write()
@@ -64,8 +64,8 @@ pub fn spare_nodes(
     (present.0.min(arriving.0), present.1.min(arriving.1))
 }
 
-/// Whether the keyspace can be both read and written, the doubting of votes aside.
-pub fn works(catalog: &Catalog, entry: &KeyspaceEntry, up: &BTreeSet<NodeId>) -> bool {
+/// Whether the keyspace can be both read and written, if no vote is doubted.
+fn works(catalog: &Catalog, entry: &KeyspaceEntry, up: &BTreeSet<NodeId>) -> bool {
     matches!(spare_nodes(catalog, entry, up, 0), (Some(_), Some(_)))
 }
 
@@ -149,7 +149,7 @@ pub(super) fn spare_voters(
 }
 
 /// Refuses a change after which the members that are up could commit nothing more, not even the
-/// change that would mend it. An epidemic cluster is expected to have few members up.
+/// change that would undo it. An epidemic cluster is expected to have few members up.
 pub fn check_can_still_vote(
     before: &Catalog,
     after: &Catalog,
@@ -171,7 +171,7 @@ pub fn check_can_still_vote(
 }
 
 impl Survey {
-    /// What keeps the members and keyspaces that are on their way from getting there, if anything.
+    /// What keeps a join or a move from finishing, if anything does.
     pub fn hindrance(&self) -> Option<String> {
         let (catalog, up, tolerance) = (&*self.catalog, self.up(), self.tolerance());
         let silent = |nodes: &[NodeId]| {

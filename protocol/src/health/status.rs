@@ -116,7 +116,7 @@ fn as_text<S: serde::Serializer>(policy: &CheckedPolicy, serializer: S) -> Resul
 }
 
 impl Survey {
-    /// Judges the answers.
+    /// Draws conclusions from the answers.
     pub fn status(&self) -> Status {
         let catalog = &*self.catalog;
         let concerns = findings::concerns(self);

@@ -16,15 +16,18 @@ use crate::runtime::{Link, Refusal};
 /// A member that takes longer than this counts as down.
 const TIMEOUT: Duration = Duration::from_secs(3);
 
-/// What the members said at one time, unjudged.
+/// What the members said of themselves at one time. [`status`](Self::status) draws conclusions.
 #[derive(Clone, Debug)]
 pub struct Survey {
+    /// The newest catalog that the asker could get.
     pub catalog: Arc<Catalog>,
     /// One for each member.
     pub answers: BTreeMap<NodeId, Result<NodeStatus, Refusal>>,
+    /// Whose credential was used.
     pub asker: Arc<Principal>,
-    /// The asker's wall clock before and after.
+    /// The asker's wall clock before it asked.
     pub began: Time,
+    /// The asker's wall clock after the last answer.
     pub ended: Time,
 }
 
@@ -82,6 +85,7 @@ impl Survey {
         valid.map(|(node, _)| node).collect()
     }
 
+    /// The members that answered, with what they said.
     pub fn reports(&self) -> impl Iterator<Item = (NodeId, &NodeStatus)> {
         let answers = self.answers.iter();
         answers.filter_map(|(&node, answer)| Some((node, answer.as_ref().ok()?)))

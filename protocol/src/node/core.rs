@@ -26,23 +26,30 @@ const VERSION_KEY: &[u8] = b"version";
 /// The version of every table's keys and records.
 const TABLES_VERSION: u32 = 1;
 
-/// The services whose answers are worthless from a node that has forgotten earlier ones.
-const KEEPERS_OF_PROMISES: [Service; 3] = [Service::Quorum, Service::Counter, Service::Causal];
+/// The services that a rolled-back node must not serve: it has forgotten what it acknowledged.
+const NEED_WHOLE_STATE: [Service; 3] = [Service::Quorum, Service::Counter, Service::Causal];
 
 /// A group this large is committed before it takes more requests.
-const GROUP_BYTES: usize = 16 << 20;
-const GROUP_REQUESTS: usize = 4096;
+const MAX_GROUP_BYTES: usize = 16 << 20;
+const MAX_GROUP_REQUESTS: usize = 4096;
 
 /// What a node is made of.
 pub struct Setup {
+    /// Its number in the catalog.
     pub id: NodeId,
+    /// Its certificate and key.
     pub credential: Arc<Credential>,
     /// The catalog to start from, until the node has stored one.
     pub first_catalog: Arc<Catalog>,
+    /// See [`Step::tolerance`].
     pub tolerance: Option<usize>,
+    /// The keyspace that holds all its tables.
     pub disk: Keyspace,
+    /// Where it keeps shares of keys.
     pub shares: Box<dyn ShareFiles>,
+    /// Seeds every random choice that its servers make.
     pub seed: [u8; 32],
+    /// [`open_servers`](super::open_servers), except in tests.
     pub open_servers: OpenServers,
 }
 
@@ -59,6 +66,7 @@ impl IntoIterator for Durable {
     }
 }
 
+/// A running member. A driver feeds it requests and ticks, and then commits them as one group.
 pub struct Core {
     step: Step,
     servers: Servers,
@@ -85,6 +93,7 @@ struct Group {
 }
 
 impl Core {
+    /// Opens the servers from disk.
     pub fn open(setup: Setup, clock: Clock) -> Result<Self> {
         let step = Step {
             id: setup.id,
@@ -131,6 +140,7 @@ impl Core {
         &mut self.step
     }
 
+    /// Serves one request as part of the present group. Its answer comes out of a commit.
     pub fn handle(
         &mut self,
         clock: Clock,
@@ -151,18 +161,20 @@ impl Core {
         }
     }
 
+    /// Runs every server's timers as part of the present group.
     pub fn tick(&mut self, clock: Clock) {
         self.step.clock = clock;
         self.group.ticked = true;
         self.for_each_server(|server, step| server.tick(step));
     }
 
+    /// Whether the driver should commit before it hands over another request.
     pub fn group_is_full(&self) -> bool {
-        self.step.storage.pending_bytes() + self.group.reply_bytes >= GROUP_BYTES
-            || self.group.tickets.len() >= GROUP_REQUESTS
+        self.step.storage.pending_bytes() + self.group.reply_bytes >= MAX_GROUP_BYTES
+            || self.group.tickets.len() >= MAX_GROUP_REQUESTS
     }
 
-    /// Dooms the group, as a storage failure would.
+    /// Makes the group's commit fail, as a storage failure would.
     pub fn abandon_group(&mut self, why: Refusal) {
         self.group.failure.get_or_insert(why);
     }
@@ -225,7 +237,7 @@ impl Core {
         if let Some(why) = self.closed.as_ref().or(self.group.failure.as_ref()) {
             return Err(Refusal::NotReady(why.to_string()));
         }
-        if self.is_rolled_back && KEEPERS_OF_PROMISES.contains(&request.service) {
+        if self.is_rolled_back && NEED_WHOLE_STATE.contains(&request.service) {
             let why = "has lost part of its data, and must be replaced";
             return Err(Refusal::NotReady(why.into()));
         }
@@ -285,6 +297,7 @@ impl Core {
         self.renewal.take()
     }
 
+    /// Collects the servers' reports.
     pub fn status(&mut self) -> NodeStatus {
         let mut report = Report::default();
         if let Some(why) = self.closed.as_ref().or(self.unwritable.as_ref()) {
@@ -325,6 +338,10 @@ impl Core {
         let new = self.step.catalog();
         self.step.storage.save(NODE, CATALOG_KEY, &new);
         let old = mem::replace(&mut self.announced, new);
+        debug_assert_eq!(
+            old.cluster, self.announced.cluster,
+            "a node keeps its cluster"
+        );
         for (_, server) in &mut self.servers {
             if let Err(refusal) = server.catalog_changed(&mut self.step, &old) {
                 self.group.failure.get_or_insert(refusal);
@@ -387,7 +404,7 @@ fn unknown_version(version: u32) -> Error {
     Error::new(ErrorKind::Unsupported, message)
 }
 
-/// Runs one step, and dooms the group if storage failed it halfway.
+/// Runs one step, and fails the group if storage failed the step halfway.
 fn run(
     server: &mut dyn Server,
     step: &mut Step,

@@ -12,6 +12,7 @@ pub type Writes = BTreeMap<Bytes, Option<Bytes>>;
 /// How a compare-and-swap ended.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Swap {
+    /// The key held what was expected, and now has the new value.
     Done,
     /// Nothing changed, because the key held this instead.
     Mismatch(Option<Bytes>),
@@ -20,14 +21,18 @@ pub enum Swap {
 /// A range of keys, and the direction in which to walk it.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Span {
+    /// The low end, whatever the direction.
     pub start: Bound<Bytes>,
+    /// The high end.
     pub end: Bound<Bytes>,
+    /// Whether the walk starts at the high end.
     pub reverse: bool,
 }
 
 /// The first rows of a span, in its direction. It may be short, or empty, before the span's end.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Page {
+    /// Keys with their values.
     pub rows: Vec<(Bytes, Bytes)>,
     /// What is left of the span, if anything may be.
     pub rest: Option<Span>,
@@ -41,7 +46,7 @@ impl Page {
         };
         match if span.reverse { &rest.end } else { &rest.start } {
             Bound::Excluded(last) => span.through(last.clone()),
-            // No rest starts so: each comes from `Span::after`.
+            // Cannot happen: `Span::after` makes every `rest`, and excludes its near end.
             Bound::Included(_) | Bound::Unbounded => span.clone(),
         }
     }
@@ -73,17 +78,20 @@ impl Page {
 }
 
 impl Span {
+    /// Every key, in ascending order.
     pub const ALL: Self = Self {
         start: Bound::Unbounded,
         end: Bound::Unbounded,
         reverse: false,
     };
 
+    /// The low and the high end, borrowed.
     pub fn bounds(&self) -> (Bound<&[u8]>, Bound<&[u8]>) {
         let (start, end) = (self.start.as_ref(), self.end.as_ref());
         (start.map(|key| &key[..]), end.map(|key| &key[..]))
     }
 
+    /// Whether `key` lies between the ends.
     pub fn contains(&self, key: &[u8]) -> bool {
         RangeBounds::<[u8]>::contains(&self.bounds(), key)
     }

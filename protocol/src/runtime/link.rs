@@ -1,4 +1,4 @@
-//! One caller's standing connection to the cluster: who it is, and what it knows of the catalog.
+//! One caller's lasting connection to the cluster: who it is, and what it knows of the catalog.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -17,7 +17,7 @@ const DEFAULT_TIMEOUT: Duration = Duration::from_secs(10);
 /// Longer timeouts are cut to this, so that deadlines cannot overflow.
 const MAX_TIMEOUT: Duration = Duration::from_secs(365 * 24 * 3600);
 
-/// Clones share everything but the timeout.
+/// A caller's way to the nodes, the clocks and randomness. Clones share all but the timeout.
 #[derive(Clone)]
 pub struct Link {
     shared: Arc<Shared>,
@@ -58,6 +58,7 @@ impl Link {
         Self { shared, timeout }
     }
 
+    /// A clone whose operations each get `timeout`.
     #[must_use]
     pub fn with_timeout(&self, timeout: Duration) -> Self {
         let shared = Arc::clone(&self.shared);
@@ -65,6 +66,7 @@ impl Link {
         Self { shared, timeout }
     }
 
+    /// How long one operation may take.
     pub fn timeout(&self) -> Duration {
         self.timeout
     }
@@ -84,10 +86,12 @@ impl Link {
         self.shared.local_node
     }
 
+    /// The caller's present certificate and key.
     pub fn credential(&self) -> Arc<Credential> {
         self.shared.credential.read().clone()
     }
 
+    /// Replaces the credential, for all clones.
     pub fn renew(&self, credential: Arc<Credential>) {
         *self.shared.credential.write() = credential;
     }
@@ -159,10 +163,12 @@ impl Link {
         }
     }
 
+    /// This machine's clocks.
     pub fn clock(&self) -> Clock {
         self.shared.network.clock()
     }
 
+    /// Waits for `duration`.
     pub async fn sleep(&self, duration: Duration) {
         self.sleep_until(self.clock().uptime + duration).await;
     }

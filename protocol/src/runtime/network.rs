@@ -20,8 +20,10 @@ pub trait Network: Send + Sync {
     /// Tells where the members are now.
     fn learn(&self, catalog: &Catalog);
 
+    /// This machine's clocks.
     fn clock(&self) -> Clock;
 
+    /// Ends once the clock's uptime has reached `uptime`.
     fn sleep_until(&self, uptime: Duration) -> BoxFuture<'static, ()>;
 
     /// Runs a task that nobody waits for. It ends with its process.
@@ -40,7 +42,8 @@ impl Responder {
         Self { node, mailbox }
     }
 
-    /// Passes on what the node said. It cannot claim that the request never reached it.
+    /// Passes on the node's answer. A lying node could claim `Unreachable` after it has acted, so
+    /// that becomes `Lost`.
     pub fn respond(mut self, answer: Answer) {
         self.deliver(match answer {
             Err(Refusal::Unreachable(_)) => Err(Refusal::Lost),

@@ -21,6 +21,8 @@ const FIRST_FANOUT_TIMEOUT: Duration = Duration::from_millis(500);
 /// Calls that keep failing look for a newer catalog this often, in case members have moved.
 const ATTEMPTS_PER_REFRESH: u32 = 4;
 
+/// One call by a user, which may take several attempts.
+///
 /// An attempt sees one catalog throughout, and every request in it carries that catalog's epoch.
 /// Only [`retry`](Self::retry) moves on to a newer one: look at [`entry`](Self::entry) again then.
 pub struct Operation {
@@ -61,6 +63,7 @@ impl Operation {
         }
     }
 
+    /// The link that it was started on.
     pub fn link(&self) -> &Link {
         &self.link
     }
@@ -144,6 +147,7 @@ impl Operation {
         self.state.lock().attempts
     }
 
+    /// Until its deadline, or zero.
     pub fn time_left(&self) -> Duration {
         self.deadline.saturating_sub(self.link.clock().uptime)
     }
@@ -188,7 +192,7 @@ impl Operation {
         };
         let is_newer = |catalog: &Catalog| catalog.epoch > epoch;
         if stale {
-            self.aside().refresh_until(is_newer).await;
+            self.side_operation().refresh_until(is_newer).await;
         } else if attempts % ATTEMPTS_PER_REFRESH == 0 && self.has_unreachable_nodes() {
             let link = self.link.clone();
             self.link.spawn(async move { link.refresh_if_idle().await });
@@ -257,7 +261,7 @@ impl Operation {
     }
 
     /// An operation with the same deadline, whose answers do not count for this one.
-    fn aside(&self) -> Self {
+    fn side_operation(&self) -> Self {
         self.link.with_timeout(self.time_left()).cluster_operation()
     }
 

@@ -25,6 +25,7 @@ pub trait Server: Send {
     /// Serves one request. Reply through `step`, now or in a later step, or return a refusal.
     fn handle(&mut self, step: &mut Step, call: &Call, request: &Bytes) -> Result<(), Refusal>;
 
+    /// Runs timers and background work, every [`TICK`].
     fn tick(&mut self, _step: &mut Step) -> Result<(), Refusal> {
         Ok(())
     }
@@ -39,6 +40,7 @@ pub trait Server: Send {
         Ok(())
     }
 
+    /// Adds this server's figures and findings.
     fn report(&mut self, _step: &mut Step, _report: &mut Report) -> Result<(), Refusal> {
         Ok(())
     }
@@ -53,7 +55,9 @@ pub trait Server: Send {
 /// Who is at the other end of a connection, as proved when it opened.
 #[derive(Clone, Debug)]
 pub struct Caller {
+    /// Its name, key and rights.
     pub principal: Arc<Principal>,
+    /// The certificates that show those.
     pub chain: Chain,
 }
 
@@ -69,19 +73,26 @@ impl From<&Credential> for Caller {
 /// The circumstances of one request. The caller's certificate is neither expired nor revoked.
 #[derive(Clone, Debug)]
 pub struct Call {
+    /// The service that the request is for.
     pub service: Service,
+    /// Who sent it.
     pub caller: Arc<Caller>,
     /// Which member the caller is, unless it is a client.
     pub node: Option<NodeId>,
+    /// See [`Envelope::epoch`](super::Envelope::epoch).
     pub epoch: Epoch,
+    /// See [`Envelope::keyspace_epoch`](super::Envelope::keyspace_epoch).
     pub keyspace_epoch: Epoch,
+    /// Where its reply goes.
     pub ticket: Ticket,
 }
 
 /// Where a reply goes. It may be kept for a later step; if the caller has left, the reply is dropped.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Ticket {
+    /// The driver's number for the connection.
     pub connection: u64,
+    /// The caller's number for the request.
     pub request: u64,
 }
 

@@ -26,34 +26,47 @@ pub struct Clock {
 /// Small files that are kept out of the database, so that erasing one really removes its bytes.
 /// Each change is durable when it returns.
 pub trait ShareFiles: Send {
+    /// `None` if there is no such file.
     fn read(&self, name: &str) -> Result<Option<Zeroizing<Vec<u8>>>>;
+    /// Creates or replaces a file, atomically.
     fn write(&mut self, name: &str, contents: &[u8]) -> Result<()>;
+    /// Overwrites and removes a file, if it exists.
     fn erase(&mut self, name: &str) -> Result<()>;
-    /// In order.
+    /// The names of all files, in order.
     fn names(&self) -> Result<Vec<String>>;
 }
 
 /// A message that waits for its group's batch to be durable.
 #[derive(Clone)]
 pub enum Output {
+    /// The answer to a request.
     Reply(Ticket, Answer),
+    /// A one-way message to a member.
     Send(NodeId, Envelope),
 }
 
+/// A server's only way to time, randomness, storage and the network.
 pub struct Step {
+    /// This node.
     pub id: NodeId,
+    /// Its certificate and key.
     pub credential: Arc<Credential>,
     /// How many lying members this node guards against, if its operator chose.
     pub tolerance: Option<usize>,
+    /// The clocks when the step began.
     pub clock: Clock,
+    /// The node's seeded generator.
     pub random: Random,
+    /// Its tables, under the group's uncommitted writes.
     pub storage: Storage,
+    /// Its shares of keys.
     pub shares: Box<dyn ShareFiles>,
     pub(crate) catalog: Arc<Catalog>,
     pub(crate) outputs: Vec<Output>,
 }
 
 impl Step {
+    /// The node's catalog, with any change that this group has made.
     pub fn catalog(&self) -> Arc<Catalog> {
         Arc::clone(&self.catalog)
     }
@@ -123,6 +136,7 @@ impl Step {
         }
     }
 
+    /// Refuses a request of this step or an earlier one.
     pub fn refuse(&mut self, ticket: Ticket, refusal: Refusal) {
         if ticket != Ticket::NONE {
             self.outputs.push(Output::Reply(ticket, Err(refusal)));

@@ -48,6 +48,7 @@ impl EraseBudget {
 type Row = (Bytes, Option<Bytes>);
 type Rows<'a> = Peekable<Box<dyn Iterator<Item = Result<Row>> + 'a>>;
 
+/// A node's database. Writes wait in memory, where reads see them, until the group commits.
 pub struct Storage {
     disk: Keyspace,
     pending: BTreeMap<Bytes, Option<Bytes>>,
@@ -57,6 +58,7 @@ pub struct Storage {
 }
 
 impl Storage {
+    /// Starts with no pending writes.
     pub fn new(disk: Keyspace) -> Self {
         Self {
             disk,
@@ -67,6 +69,7 @@ impl Storage {
         }
     }
 
+    /// A row's bytes.
     pub fn get(&self, table: Table, key: &[u8]) -> Result<Option<Bytes>> {
         let key = table.stored_key(key);
         match self.pending.get(key.as_slice()) {
@@ -75,19 +78,23 @@ impl Storage {
         }
     }
 
+    /// Sets a row, with the group's batch.
     pub fn put(&mut self, table: Table, key: &[u8], value: Bytes) {
         self.write(table, key, Some(value));
     }
 
+    /// Removes a row, with the group's batch.
     pub fn remove(&mut self, table: Table, key: &[u8]) {
         self.write(table, key, None);
     }
 
+    /// [`get`](Self::get), then [`decode`](Self::decode).
     pub fn load<T: DeserializeOwned>(&self, table: Table, key: &[u8]) -> Result<Option<T>> {
         let stored = self.get(table, key)?;
         stored.map(|bytes| Self::decode(&bytes)).transpose()
     }
 
+    /// Encodes a record, then [`put`](Self::put)s it.
     pub fn save(&mut self, table: Table, key: &[u8], value: &impl Serialize) {
         self.put(table, key, encode(value));
     }
