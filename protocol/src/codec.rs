@@ -1,8 +1,9 @@
-//! The encoding of everything that is sent or stored.
+//! The encoding of everything that is sent, signed or stored: postcard, with no trailing bytes.
 //!
 //! Values carry no version of their own: a connection agrees on the wire version when it opens,
 //! and a node's database records the version of its tables. Variants and fields are encoded by
-//! position, so new variants go at the end of an enum.
+//! position, so reordering them, or adding a field, changes the format. A new variant goes at the
+//! end of its enum, and an older peer cannot decode it.
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
@@ -12,10 +13,15 @@ use serde::{Deserialize, Serialize};
 #[error("the bytes cannot be decoded")]
 pub struct Malformed;
 
+/// Encodes `value`. Digests and signatures rely on equal values giving equal bytes.
+///
+/// # Panics
+///
+/// If `value` cannot be serialized. Every type of this crate can.
 pub fn encode<T: Serialize + ?Sized>(value: &T) -> Bytes {
     // Measuring first is cheaper than growing the buffer around a large value.
     let size = postcard::serialize_with_flavor(value, postcard::ser_flavors::Size::default())
-        .expect("our types have an encoding");
+        .expect("postcard can serialize every type of the protocols");
     let mut buffer = vec![0; size];
     postcard::to_slice(value, &mut buffer).expect("the buffer has the measured size");
     buffer.into()

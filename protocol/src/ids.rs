@@ -1,4 +1,4 @@
-//! The small values that name things. Each has a type of its own, so that none passes for another.
+//! Identifiers, epochs, times and hashes. Each is a newtype, so that they cannot be mixed up.
 
 use std::fmt;
 use std::ops::{Add, Sub};
@@ -15,6 +15,7 @@ macro_rules! number {
         pub struct $name(pub $inner);
 
         impl $name {
+            /// The following number. It saturates, since a peer may have sent the highest one.
             #[must_use]
             pub fn next(self) -> Self {
                 Self(self.0.saturating_add(1))
@@ -34,19 +35,19 @@ number! {
     NodeId(u32)
 }
 number! {
-    /// A replicated keyspace. It is never reused, so a dropped keyspace's data stays dead.
+    /// A replicated keyspace. It is never reused, so no keyspace inherits a dropped one's rows.
     KeyspaceId(u32)
 }
 number! {
-    /// How many changes the catalog has had.
+    /// The catalog's version: how many changes it has had.
     Epoch(u64)
 }
 number! {
-    /// Which of a secret keyspace's successive keys is meant.
+    /// The generation of a secret keyspace's key. Each re-key raises it.
     KeyEpoch(u32)
 }
 number! {
-    /// A member's share of the vote.
+    /// A member's voting weight.
     Weight(u64)
 }
 
@@ -57,6 +58,7 @@ number! {
 pub struct Time(pub u64);
 
 impl Time {
+    /// Whole seconds since 1970.
     pub fn seconds(self) -> u64 {
         self.0 / 1_000_000
     }
@@ -92,11 +94,13 @@ impl Sub<Duration> for Time {
 pub struct Digest(pub [u8; 32]);
 
 impl Digest {
+    /// The plain hash of `bytes`, with no domain separation.
     pub fn of(bytes: &[u8]) -> Self {
         Self(blake3::hash(bytes).into())
     }
 
-    /// Hashes several parts for one purpose. Lengths are included, so parts cannot run together.
+    /// Hashes several parts under `domain`, which names the purpose. Each is prefixed with its
+    /// length, so that different lists of parts never give the same input.
     pub fn of_parts(domain: &str, parts: &[&[u8]]) -> Self {
         let mut hasher = blake3::Hasher::new();
         for part in [domain.as_bytes()].iter().chain(parts) {
@@ -107,7 +111,7 @@ impl Digest {
     }
 }
 
-/// The first eight bytes, which is enough for a person to compare.
+/// The first eight bytes, in hex, which is enough for a person to compare.
 impl fmt::Display for Digest {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.0[..8]

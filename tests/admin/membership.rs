@@ -34,7 +34,7 @@ fn ask(cluster: &mut Cluster, change: &Change) -> Task<Result<Arc<Catalog>>> {
 fn nemesis() -> Nemesis {
     Nemesis {
         pause: SECOND / 2,
-        most_down: 2,
+        max_down: 2,
         ..Nemesis::default()
     }
 }

@@ -154,7 +154,7 @@ impl Run {
         let random = self.world.cluster.random();
         let cut_share = *[0.0, 0.5, 0.7, 0.9].choose(random).unwrap();
         self.world.cluster.unleash(Nemesis {
-            most_down: 1,
+            max_down: 1,
             partitions: cut_share == 0.0,
             clocks: false,
             ..Nemesis::default()

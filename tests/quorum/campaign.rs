@@ -64,7 +64,7 @@ fn run(seed: u64, policy: CheckedPolicy, liars: usize) -> Result<Work, Violation
     let mut workload = Workload::start(&mut world);
     let spare = policy.nodes() - policy.read().max(policy.write());
     let mut nemesis = Nemesis {
-        most_down: spare + world.random().random_range(0..2),
+        max_down: spare + world.random().random_range(0..2),
         pause: phase / world.random().random_range(2..10),
         ..Nemesis::default()
     };

@@ -12,7 +12,7 @@ fn a_crowd_that_thins_out_under_faults_is_answered_and_loses_nothing() {
         let mut world = World::new(seed, Policy::quorum().check(3).unwrap());
         let (client, handle) = world.new_client();
         world.unleash(Nemesis {
-            most_down: 1,
+            max_down: 1,
             pause: SECOND / 10,
             clocks: false,
             ..Nemesis::default()

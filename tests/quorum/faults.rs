@@ -171,7 +171,7 @@ fn a_message_that_comes_again_has_no_second_effect() {
     each_layout(|policy| {
         let mut world = World::on(5, policy);
         world.set_conditions(Conditions {
-            duplicated_share: 1.0,
+            duplicate_rate: 1.0,
             lateness: 20 * SECOND,
             ..Conditions::PERFECT
         });

@@ -261,7 +261,7 @@ fn overlapping_moves_keep_every_promise() {
                 propose(&link, Change::MoveKeyspace { keyspace, nodes }).await
             });
             world.unleash(Nemesis {
-                most_down: 1,
+                max_down: 1,
                 pause: SECOND / 2,
                 ..Nemesis::default()
             });

@@ -285,7 +285,7 @@ fn run(seed: u64, short_by: usize) -> Result<(), String> {
     let pause = Duration::from_millis([500, 2000, 8000][random.random_range(0..3)]);
     cluster.unleash(Nemesis {
         pause,
-        most_down: 2,
+        max_down: 2,
         ..Nemesis::default()
     });
     for _ in 0..8 {

@@ -95,7 +95,7 @@ fn an_addition_whose_answers_are_lost_and_that_arrives_again_after_folding_count
     let handle = counters_of(&cluster, &client);
     cluster.run(handle.add(HITS, 1)).unwrap();
     cluster.set_conditions(Conditions {
-        duplicated_share: 1.0,
+        duplicate_rate: 1.0,
         lateness: seconds(60),
         ..Conditions::PERFECT
     });

@@ -93,7 +93,7 @@ fn run(seed: u64) {
     let pause = Duration::from_millis(cluster.random().random_range(500..4000));
     cluster.unleash(Nemesis {
         pause,
-        most_down: 1,
+        max_down: 1,
         ..Nemesis::default()
     });
     let mut rekeyers = vec![start_rekey(&mut cluster)];

@@ -336,7 +336,7 @@ fn fresh_reads_and_writes_are_linearizable_under_faults() {
         });
         let tasks: Vec<_> = tasks.collect();
         cluster.unleash(Nemesis {
-            most_down: 1,
+            max_down: 1,
             ..Nemesis::default()
         });
         cluster.join(tasks);

@@ -21,11 +21,11 @@ pub(super) struct Erasure {
 }
 
 impl Erasure {
-    pub fn piece_len(self, value_len: usize) -> usize {
+    pub(super) fn piece_len(self, value_len: usize) -> usize {
         value_len.div_ceil(self.needed)
     }
 
-    pub fn split(self, value: &Bytes) -> Vec<Bytes> {
+    pub(super) fn split(self, value: &Bytes) -> Vec<Bytes> {
         let mut pieces: Vec<Bytes> = (0..self.needed)
             .map(|index| self.data_piece(value, index))
             .collect();
@@ -34,7 +34,7 @@ impl Erasure {
         pieces
     }
 
-    pub fn piece(self, value: &Bytes, index: usize) -> Bytes {
+    pub(super) fn piece(self, value: &Bytes, index: usize) -> Bytes {
         if index < self.needed {
             self.data_piece(value, index)
         } else {
@@ -42,8 +42,8 @@ impl Erasure {
         }
     }
 
-    /// `pieces` has a place for each node, and every piece in it has the right length.
-    pub fn join(self, value_len: usize, pieces: &[Option<&Bytes>]) -> Option<Bytes> {
+    /// `pieces` is indexed by node, and the caller has checked each piece's length.
+    pub(super) fn join(self, value_len: usize, pieces: &[Option<&Bytes>]) -> Option<Bytes> {
         let present = (0..self.nodes).filter_map(|index| Some((index, pieces[index]?)));
         let chosen: Vec<(usize, &Bytes)> = present.take(self.needed).collect();
         let &(last, _) = chosen.get(self.needed - 1)?;
@@ -92,7 +92,7 @@ impl Erasure {
         parity
     }
 
-    /// The first `needed` pieces end to end, from any `needed` others.
+    /// The data pieces, concatenated, rebuilt from any `needed` pieces.
     fn decode(self, piece_len: usize, chosen: &[(usize, &Bytes)]) -> Option<Vec<u8>> {
         let mut value = vec![0; piece_len * self.needed];
         for stripe in stripes(piece_len) {
@@ -108,7 +108,8 @@ impl Erasure {
         Some(value)
     }
 
-    /// Making a coder inverts a matrix, which costs far more than coding a short value.
+    /// Coders are cached, because making one inverts a matrix, which costs far more than coding a
+    /// short value.
     fn coder(self) -> &'static ReedSolomon {
         type Row = [OnceLock<Box<ReedSolomon>>; MAX_NODES];
         static CODERS: [OnceLock<Box<Row>>; MAX_NODES] = [const { OnceLock::new() }; MAX_NODES];

@@ -1,5 +1,5 @@
 //! The layout `fragments:m`: a value is cut into `n` fragments of nearly equal length, and node
-//! `i` holds fragments `i` to `i + m - 1`, counted round the ring, one after another.
+//! `i` holds fragments `i` to `i + m - 1`, modulo `n`, concatenated.
 
 use std::ops::Range;
 
@@ -12,23 +12,24 @@ pub(super) struct Fragments {
 }
 
 impl Fragments {
-    pub fn piece(self, value: &Bytes, index: usize) -> Bytes {
-        match self.runs(value.len(), index) {
+    pub(super) fn piece(self, value: &Bytes, index: usize) -> Bytes {
+        match self.ranges(value.len(), index) {
             (first, wrapped) if wrapped.is_empty() => value.slice(first),
             (first, wrapped) => [&value[first], &value[wrapped]].concat().into(),
         }
     }
 
-    pub fn piece_len(self, value_len: usize, index: usize) -> usize {
-        let (first, wrapped) = self.runs(value_len, index);
+    pub(super) fn piece_len(self, value_len: usize, index: usize) -> usize {
+        let (first, wrapped) = self.ranges(value_len, index);
         first.len() + wrapped.len()
     }
 
-    pub fn covers(self, present: &[bool]) -> bool {
+    /// Whether every fragment is held by a node that is `present`.
+    pub(super) fn covers(self, present: &[bool]) -> bool {
         (0..self.nodes).all(|fragment| self.holders_of(fragment).any(|node| present[node]))
     }
 
-    pub fn join(self, value_len: usize, pieces: &[Option<&Bytes>]) -> Option<Bytes> {
+    pub(super) fn join(self, value_len: usize, pieces: &[Option<&Bytes>]) -> Option<Bytes> {
         let mut value = Vec::with_capacity(value_len);
         for fragment in 0..self.nodes {
             let mut holders = self.holders_of(fragment);
@@ -37,7 +38,7 @@ impl Fragments {
                 self.offset(value_len, fragment),
                 self.offset(value_len, fragment + 1),
             );
-            let (first, _) = self.runs(value_len, node);
+            let (first, _) = self.ranges(value_len, node);
             let within = if fragment >= node {
                 start - first.start
             } else {
@@ -57,8 +58,9 @@ impl Fragments {
         (value_len as u64 * fragment as u64 / self.nodes as u64) as usize
     }
 
-    /// The bytes of the value that a node holds: before the ring closes, and after.
-    fn runs(self, value_len: usize, index: usize) -> (Range<usize>, Range<usize>) {
+    /// The two ranges of the value that a node holds: up to the value's end, and wrapped around to
+    /// its start. The second may be empty.
+    fn ranges(self, value_len: usize, index: usize) -> (Range<usize>, Range<usize>) {
         let offset = |fragment| self.offset(value_len, fragment);
         let end = index + self.holders;
         (

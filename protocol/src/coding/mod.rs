@@ -1,8 +1,8 @@
 //! Cuts a value into one piece for each node, and puts it together again.
 //!
 //! A piece depends on nothing but the value, the layout and the number of nodes, so anyone can
-//! make a lost one again. Pieces are a stored format. They carry no length and no checksum, and
-//! hide nothing: the protocol keeps the first two, and clients encrypt before they split.
+//! recompute a lost one. Pieces are a stored format. They carry no length and no checksum, which
+//! the protocol stores beside them. They hide nothing, so clients encrypt a secret value first.
 
 mod erasure;
 mod fragments;
@@ -27,6 +27,8 @@ enum Scheme {
 }
 
 impl Code {
+    /// The code for `layout` on `nodes` nodes.
+    ///
     /// # Panics
     ///
     /// Unless the layout's `m` is from 1 to `nodes`, as it is in every checked policy.
@@ -37,6 +39,7 @@ impl Code {
         Self { layout, nodes }
     }
 
+    /// The code of a keyspace with this policy.
     pub fn of(policy: &CheckedPolicy) -> Self {
         Self::new(policy.layout(), policy.nodes())
     }
@@ -48,12 +51,18 @@ impl Code {
 
     /// Every node's piece.
     pub fn split(&self, value: &Bytes) -> Vec<Bytes> {
-        match self.scheme() {
+        let pieces = match self.scheme() {
             Scheme::Erasure(code) => code.split(value),
             _ => (0..self.nodes)
                 .map(|index| self.piece(value, index))
                 .collect(),
-        }
+        };
+        debug_assert!(
+            (pieces.iter().map(Bytes::len))
+                .eq((0..self.nodes).map(|index| self.piece_len(value.len(), index))),
+            "each node gets one piece, of the length that `join` expects"
+        );
+        pieces
     }
 
     /// One node's piece.
@@ -70,6 +79,7 @@ impl Code {
         }
     }
 
+    /// The length of the piece at `index`, for a value of `value_len` bytes.
     pub fn piece_len(&self, value_len: usize, index: usize) -> usize {
         match self.scheme() {
             Scheme::Copies => value_len,
@@ -78,8 +88,8 @@ impl Code {
         }
     }
 
-    /// Whether these pieces rebuild a value. Fragments that lie well do so with fewer than
-    /// [`needed`](Self::needed).
+    /// Whether these pieces rebuild a value. With fragments, fewer than
+    /// [`needed`](Self::needed) do so if they happen to cover the value.
     pub fn can_join(&self, indexes: impl IntoIterator<Item = usize>) -> bool {
         let mut present = vec![false; self.nodes];
         for index in indexes.into_iter().filter(|&index| index < self.nodes) {
@@ -105,11 +115,17 @@ impl Code {
                 by_index[*index].get_or_insert(piece);
             }
         }
-        match self.scheme() {
+        let value = match self.scheme() {
             Scheme::Copies => by_index.into_iter().flatten().next().cloned(),
             Scheme::Fragments(code) => code.join(value_len, &by_index),
             Scheme::Erasure(code) => code.join(value_len, &by_index),
-        }
+        }?;
+        debug_assert_eq!(
+            value.len(),
+            value_len,
+            "pieces of the right lengths give a value of the right length"
+        );
+        Some(value)
     }
 
     fn scheme(&self) -> Scheme {

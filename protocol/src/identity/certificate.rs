@@ -1,4 +1,4 @@
-//! Certificates as X.509 DER: reading one without trusting it.
+//! Parses X.509 certificates, which are untrusted input until their chain is verified.
 //!
 //! The name is the subject's common name, and a delegate is a CA. The role and the rights are URIs
 //! among the subject's alternative names, where `openssl x509 -text` shows them:
@@ -21,11 +21,13 @@ pub(super) const URI_PREFIX: &str = "urn:quorate:1:";
 pub struct Chain(Arc<[Bytes]>);
 
 impl Chain {
+    /// Copies the certificates, without parsing them.
     pub fn from_der<D: AsRef<[u8]>>(certificates: impl IntoIterator<Item = D>) -> Self {
         let copy = |der: D| Bytes::copy_from_slice(der.as_ref());
         Self(certificates.into_iter().map(copy).collect())
     }
 
+    /// The certificates, the holder's first.
     pub fn der(&self) -> &[Bytes] {
         &self.0
     }
@@ -40,7 +42,7 @@ pub(super) struct Certificate {
 }
 
 impl Certificate {
-    pub fn parse(der: &[u8]) -> Option<Self> {
+    pub(super) fn parse(der: &[u8]) -> Option<Self> {
         let ([], x509) = x509_parser::parse_x509_certificate(der).ok()? else {
             return None;
         };
@@ -58,7 +60,7 @@ impl Certificate {
         })
     }
 
-    pub fn is_signed_by(&self, issuer: &PublicKey) -> bool {
+    pub(super) fn is_signed_by(&self, issuer: &PublicKey) -> bool {
         issuer.verify_bare(&self.signed_part, &self.signature)
     }
 }

@@ -6,16 +6,21 @@ use quorate_engine::{Error, Result};
 
 use super::{Chain, Principal, Root, SecretKey, Signature};
 
-/// Cheap to clone.
+/// A verified chain with its secret key. Cheap to clone.
 #[derive(Clone, Debug)]
 pub struct Credential {
+    /// The cluster's trust anchor, against which peers are verified too.
     pub root: Root,
+    /// The certificates that it shows to peers.
     pub chain: Chain,
+    /// The key that the first certificate certifies.
     pub key: SecretKey,
+    /// What the chain proves.
     pub principal: Arc<Principal>,
 }
 
 impl Credential {
+    /// Verifies `chain`, and that `key` belongs to it. Expiry is not checked.
     pub fn new(root: Root, chain: Chain, key: SecretKey) -> Result<Self> {
         let principal = root.verify(&chain)?;
         if principal.key != key.public() {
@@ -37,6 +42,7 @@ impl Credential {
         Self::new(self.root.clone(), chain, self.key.clone())
     }
 
+    /// Signs `message` for the purpose `domain`; see [`SecretKey::sign`].
     pub fn sign(&self, domain: &str, message: &[u8]) -> Signature {
         self.key.sign(domain, message)
     }

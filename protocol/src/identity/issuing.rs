@@ -13,10 +13,10 @@ use super::{
 };
 use crate::ids::Time;
 
-/// The root cannot be renewed, so it outlives any cluster.
+/// The root cannot be renewed, so it is valid for a hundred years.
 const ROOT_LIFETIME_DAYS: u32 = 36_525;
 
-/// Tools that do check the start of a lifetime should allow for clocks that differ.
+/// Quorate ignores the start of a lifetime, but other tools check it, on clocks that may be behind.
 const BACKDATING: Duration = DAY;
 
 impl Authority {
@@ -51,7 +51,7 @@ impl Authority {
         Ok(chain)
     }
 
-    /// What a dishonest delegate would sign, for tests of those who must refuse it.
+    /// Signs without the rule of delegation, so that tests can show that verifiers enforce it.
     pub fn certify_unchecked(&self, terms: &Terms, key: PublicKey, now: Time) -> Result<Chain> {
         let der = write(terms, key, &self.terms().name, self.key(), now)?;
         Ok(Chain::from_der(
@@ -60,7 +60,7 @@ impl Authority {
     }
 }
 
-/// Signs whatever it is asked to. Whether the issuer may grant it is the caller's question.
+/// Encodes and signs one certificate. The caller checks that the issuer may grant its terms.
 fn write(
     terms: &Terms,
     key: PublicKey,
@@ -70,10 +70,10 @@ fn write(
 ) -> Result<Bytes> {
     let failed = |error| Error::invalid(format!("could not write the certificate: {error}"));
     let start_of_1970 = rcgen::date_time_ymd(1970, 1, 1);
-    let moment = |time: Time| start_of_1970 + Duration::from_secs(time.seconds());
+    let date_time = |time: Time| start_of_1970 + Duration::from_secs(time.seconds());
     let mut parameters = named(&terms.name);
-    parameters.not_before = moment(now.min(terms.not_after)) - BACKDATING;
-    parameters.not_after = moment(terms.not_after);
+    parameters.not_before = date_time(now.min(terms.not_after)) - BACKDATING;
+    parameters.not_after = date_time(terms.not_after);
     let serial = blake3::keyed_hash(&key.0, &now.0.to_le_bytes());
     parameters.serial_number = Some(serial.as_bytes()[..16].to_vec().into());
     parameters.key_usages = vec![KeyUsagePurpose::DigitalSignature];

@@ -1,7 +1,7 @@
 //! Ed25519 keys and signatures.
 //!
-//! Every signature names its purpose (the *domain*), so that one made for a vote can never pass
-//! for a receipt, a certificate or a TLS handshake.
+//! Signatures have domain separation: each covers a *domain* that names its purpose, so that one
+//! made for a vote can never pass for a receipt, a certificate or a TLS handshake.
 
 use std::fmt;
 use std::sync::Arc;
@@ -16,13 +16,15 @@ const PKCS8_PREFIX: [u8; 16] = [
     0x30, 0x2e, 0x02, 0x01, 0x00, 0x30, 0x05, 0x06, 0x03, 0x2b, 0x65, 0x70, 0x04, 0x22, 0x04, 0x20,
 ];
 
+/// An Ed25519 public key. The bytes need not be a valid point; no signature verifies if not.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct PublicKey(pub [u8; 32]);
 
+/// An Ed25519 signature, in two halves because serde has no arrays of 64.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct Signature([[u8; 32]; 2]);
 
-/// Cheap to clone, and erased from memory when the last clone goes.
+/// An Ed25519 signing key. Cheap to clone, and erased from memory when the last clone goes.
 #[derive(Clone)]
 pub struct SecretKey {
     public: PublicKey,
@@ -36,11 +38,13 @@ enum KeyMaterial {
 }
 
 impl PublicKey {
+    /// Whether this key signed `message` for the purpose `domain`. Verification is strict: it
+    /// refuses weak keys and malleated signatures.
     pub fn verify(&self, domain: &str, message: &[u8], signature: &Signature) -> bool {
-        self.verify_bare(&separate(domain, message), signature.0.as_flattened())
+        self.verify_bare(&domain_hash(domain, message), signature.0.as_flattened())
     }
 
-    /// For X.509, which fixes the signed bytes itself.
+    /// Verifies without a domain, for X.509, which fixes the signed bytes itself.
     pub(super) fn verify_bare(&self, message: &[u8], signature: &[u8]) -> bool {
         #[cfg(feature = "simulation")]
         if super::simulation::is_on() {
@@ -55,6 +59,7 @@ impl PublicKey {
 }
 
 impl SecretKey {
+    /// A new key from 32 bytes of `rng`, which must be cryptographically secure.
     pub fn generate(rng: &mut (impl Rng + ?Sized)) -> Self {
         let mut seed = Zeroizing::new([0; 32]);
         rng.fill_bytes(&mut *seed);
@@ -76,12 +81,14 @@ impl SecretKey {
         }
     }
 
+    /// The key that verifies its signatures.
     pub fn public(&self) -> PublicKey {
         self.public
     }
 
+    /// Signs `message` for the purpose `domain`. The same input always gives the same signature.
     pub fn sign(&self, domain: &str, message: &[u8]) -> Signature {
-        let bytes = self.sign_bare(&separate(domain, message));
+        let bytes = self.sign_bare(&domain_hash(domain, message));
         let mut halves = [[0; 32]; 2];
         halves.as_flattened_mut().copy_from_slice(&bytes);
         Signature(halves)
@@ -105,14 +112,16 @@ impl SecretKey {
         Zeroizing::new([&PKCS8_PREFIX, seed].concat())
     }
 
+    /// Reads the form that [`to_pkcs8`](Self::to_pkcs8) writes, and no other.
     pub fn from_pkcs8(der: &[u8]) -> Option<Self> {
         let seed = der.strip_prefix(&PKCS8_PREFIX)?.try_into().ok()?;
         Some(Self::from_seed(seed))
     }
 }
 
-/// The 32 bytes that are really signed. Certificates and handshakes are longer.
-fn separate(domain: &str, message: &[u8]) -> [u8; 32] {
+/// The hash that is signed in place of the message. What certificates and TLS handshakes sign is
+/// longer than 32 bytes, so neither can be confused with it.
+fn domain_hash(domain: &str, message: &[u8]) -> [u8; 32] {
     let mut hasher = blake3::Hasher::new();
     hasher.update(b"quorate signature 1");
     hasher.update(&(domain.len() as u64).to_le_bytes());

@@ -1,9 +1,12 @@
-//! Who is speaking, and what they may do.
+//! Authentication and authorization: keys, certificates and rights.
 //!
 //! A cluster has one root [`Authority`], which can stay offline. It signs X.509 certificates, and
 //! so may a delegate, within its own rights and lifetime. A [`Chain`] is what a peer claims; a
 //! [`Principal`] is what [`Root::verify`] found it to prove. Verifying needs no clock and no
-//! catalog, so every node reaches the same verdict: expiry and revocation are checked apart.
+//! catalog, so every node gets the same result. Expiry and revocation are checked separately.
+
+// Imports point one way: issuing → authority → credential → root → certificate → terms →
+// principal → rights, keys → name, simulation.
 
 mod authority;
 mod certificate;
@@ -11,16 +14,20 @@ mod credential;
 #[cfg(feature = "issuing")]
 mod issuing;
 mod keys;
+mod name;
 mod principal;
 mod rights;
 mod root;
 #[cfg(feature = "simulation")]
 pub mod simulation;
+mod terms;
 
-pub use authority::{Authority, DAY, Terms};
+pub use authority::Authority;
 pub use certificate::Chain;
 pub use credential::Credential;
 pub use keys::{PublicKey, SecretKey, Signature};
-pub use principal::{Principal, Role, check_name, date};
+pub use name::check_name;
+pub use principal::{Principal, Role, date};
 pub use rights::{Grant, Right, Rights};
 pub use root::Root;
+pub use terms::{DAY, Terms};

@@ -7,46 +7,54 @@ use quorate_engine::{Error, ErrorKind, Result};
 use super::{PublicKey, Right, Rights};
 use crate::ids::Time;
 
-const MAX_NAME_BYTES: usize = 64;
-
+/// The kind of process that a certificate is for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Role {
+    /// Stores and relays data, and can neither read nor write it as a client.
     Node,
+    /// Reads, writes or administers, as far as its rights go.
     Client,
 }
 
-/// Only [`Root::verify`](super::Root::verify) makes one.
+/// The holder of a verified chain. Only [`Root::verify`](super::Root::verify) makes one, and it
+/// may since have expired or been revoked.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Principal {
     /// Chosen by the issuer, and not unique. The key is what tells principals apart.
     pub name: String,
+    /// The holder's identity, under which its signatures verify.
     pub key: PublicKey,
+    /// Whether it is a node or a client.
     pub role: Role,
+    /// What its certificate grants. Ask [`may`](Self::may), which also applies the role.
     pub rights: Rights,
     /// Whether it may issue certificates.
     pub delegate: bool,
-    /// No later than that of any certificate above it.
+    /// When it expires, which is no later than any of its issuers does.
     pub not_after: Time,
     /// Its own name, then those of the delegates above it.
     pub lineage: Vec<String>,
 }
 
 impl Principal {
-    /// A node may store and nothing else, so that a stolen disk opens nothing. A client never may.
+    /// Whether it has `right` over `keyspace`. Whatever its certificate lists, a node may only
+    /// store, so that the credential on a stolen disk reads no secret. A client may never store.
     pub fn may(&self, right: Right, keyspace: &str) -> bool {
-        self.plays(right) && self.rights.allow(right, Some(keyspace))
+        self.role_allows(right) && self.rights.allow(right, Some(keyspace))
     }
 
+    /// Whether it has `right` over all keyspaces, present and future.
     pub fn may_everywhere(&self, right: Right) -> bool {
-        self.plays(right) && self.rights.allow(right, None)
+        self.role_allows(right) && self.rights.allow(right, None)
     }
 
-    fn plays(&self, right: Right) -> bool {
+    fn role_allows(&self, right: Right) -> bool {
         (self.role == Role::Node) == (right == Right::Store)
     }
 
-    /// Only the end of the lifetime counts: a slow clock must not refuse a new certificate.
+    /// Fails if the certificate has expired at `now`. The start of its lifetime is not checked, so
+    /// that a slow clock does not refuse a new certificate.
     pub fn check_time(&self, now: Time) -> Result<()> {
         if now <= self.not_after {
             return Ok(());
@@ -69,19 +77,4 @@ pub fn date(time: Time) -> String {
     (rcgen::date_time_ymd(1970, 1, 1) + since_1970)
         .date()
         .to_string()
-}
-
-/// Names of members, clients and replicated keyspaces go into certificates and folder names.
-pub fn check_name(kind: &str, name: &str) -> Result<()> {
-    let plain = |byte: u8| byte.is_ascii_alphanumeric() || b"._-".contains(&byte);
-    if (1..=MAX_NAME_BYTES).contains(&name.len())
-        && name.bytes().all(plain)
-        && !name.starts_with(['.', '-'])
-    {
-        return Ok(());
-    }
-    Err(Error::invalid(format!(
-        "{name:?} cannot name a {kind}: use 1 to {MAX_NAME_BYTES} ASCII letters, digits, '_', '.' \
-         or '-', and start with neither of the last two"
-    )))
 }

@@ -30,6 +30,7 @@ pub struct Grant {
     keyspace: Option<String>,
 }
 
+/// The grants of one certificate.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Rights(BTreeSet<Grant>);
 
@@ -70,11 +71,12 @@ impl Grant {
 }
 
 impl Rights {
+    /// Every right over every keyspace.
     pub fn all() -> Self {
         Right::ALL.into_iter().map(Grant::everywhere).collect()
     }
 
-    /// `None` asks about all keyspaces at once.
+    /// Whether `right` is granted over `keyspace` or, with `None`, over all keyspaces.
     pub fn allow(&self, right: Right, keyspace: Option<&str>) -> bool {
         self.0.iter().any(|grant| {
             grant.right == right
@@ -85,16 +87,18 @@ impl Rights {
         })
     }
 
-    /// A grant of these that `other` lacks.
+    /// The first of these grants that `other` does not cover, if there is one.
     pub fn beyond(&self, other: &Self) -> Option<&Grant> {
         self.iter()
             .find(|grant| !other.allow(grant.right, grant.keyspace.as_deref()))
     }
 
+    /// Whether `right` is granted over at least one keyspace.
     pub fn allow_somewhere(&self, right: Right) -> bool {
         self.0.iter().any(|grant| grant.right == right)
     }
 
+    /// The grants, sorted by right and then by keyspace.
     pub fn iter(&self) -> impl Iterator<Item = &Grant> {
         self.0.iter()
     }

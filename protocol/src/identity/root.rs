@@ -16,9 +16,9 @@ use crate::ids::Digest;
 /// The holder's certificate and up to seven delegates'.
 const MAX_CHAIN_LENGTH: usize = 8;
 const MAX_CERTIFICATE_BYTES: usize = 8 * 1024;
-const MAX_REMEMBERED_CHAINS: usize = 1024;
+const MAX_CACHED_CHAINS: usize = 1024;
 
-/// What everyone in a cluster trusts. Clones share their memory of verified chains.
+/// The cluster's trust anchor: its root certificate. Clones share a cache of verified chains.
 #[derive(Clone)]
 pub struct Root(Arc<Shared>);
 
@@ -29,6 +29,7 @@ struct Shared {
 }
 
 impl Root {
+    /// Fails unless `der` is a self-signed certificate of a Quorate authority.
     pub fn from_der(der: &[u8]) -> Result<Self> {
         let certificate = Certificate::parse(der)
             .filter(|root| root.terms.delegate && root.is_signed_by(&root.key))
@@ -41,15 +42,17 @@ impl Root {
         })))
     }
 
+    /// The certificate, as it was given.
     pub fn der(&self) -> &[u8] {
         &self.0.der
     }
 
+    /// The root authority's public key.
     pub fn key(&self) -> PublicKey {
         self.0.certificate.key
     }
 
-    /// The cluster's identity.
+    /// The cluster's identity: the hash of the root's key.
     pub fn cluster(&self) -> Digest {
         Digest::of(&self.key().0)
     }
@@ -64,18 +67,22 @@ impl Root {
         if let Some(principal) = self.0.verified.lock().get(chain) {
             return Ok(principal.clone());
         }
-        let principal = Arc::new(self.walk(chain)?);
+        let principal = Arc::new(self.verify_uncached(chain)?);
         let mut verified = self.0.verified.lock();
-        if verified.len() == MAX_REMEMBERED_CHAINS {
+        if verified.len() == MAX_CACHED_CHAINS {
             verified.clear();
         }
         // A copy, since the chain may be a slice that keeps a large message alive.
         verified.insert(Chain::from_der(chain.der()), principal.clone());
+        debug_assert!(
+            verified.len() <= MAX_CACHED_CHAINS,
+            "peers cannot grow the cache without bound"
+        );
         Ok(principal)
     }
 
     /// Who signed `message` for the purpose `domain`, if both the chain and the signature are
-    /// sound. The signer's rights are left to the caller.
+    /// valid. The signer's rights are left to the caller.
     pub fn verify_signed(
         &self,
         chain: &Chain,
@@ -91,7 +98,7 @@ impl Root {
         Ok(signer)
     }
 
-    fn walk(&self, chain: &Chain) -> Result<Principal> {
+    fn verify_uncached(&self, chain: &Chain) -> Result<Principal> {
         if !(1..=MAX_CHAIN_LENGTH).contains(&chain.der().len()) {
             return Err(not_permitted(format!(
                 "a credential needs 1 to {MAX_CHAIN_LENGTH} certificates"
@@ -116,6 +123,10 @@ impl Root {
             (terms, key) = (certificate.terms, certificate.key);
             lineage.insert(0, terms.name.clone());
         }
+        debug_assert!(
+            terms.check_within(self.terms()).is_ok(),
+            "no chain of delegations grants more than the root has"
+        );
         let Terms {
             name,
             role,

@@ -1,7 +1,7 @@
 //! Stand-in signatures for the simulator, which cannot afford Ed25519 over thousands of seeds.
 //!
-//! They are a hash keyed by the *public* key: they show a changed message or the wrong signer, and
-//! anyone who tries can forge them.
+//! They are a hash keyed by the *public* key. That detects a changed message or the wrong signer,
+//! but anyone can forge one.
 
 use std::cell::Cell;
 

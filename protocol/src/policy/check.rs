@@ -1,4 +1,4 @@
-//! Fills in what a policy leaves out, holds it against the rules, and words the refusal.
+//! Fills in a policy's defaults, checks it against the rules, and explains a refusal.
 //!
 //! Defaults and suggestions are found by searching the quorums that the rules accept, so they
 //! cannot drift from the rules.
@@ -27,6 +27,17 @@ impl Policy {
         check_quorums(&policy)?;
         check_threshold(&policy, "secret", policy.secret)?;
         check_threshold(&policy, "write secret", policy.write_secret)?;
+        debug_assert!(
+            [policy.read, policy.write, policy.pieces_needed()]
+                .iter()
+                .all(|size| (1..=nodes).contains(size)),
+            "the rules keep every quorum between one node and all"
+        );
+        debug_assert_eq!(
+            policy.request().unchecked(nodes),
+            policy,
+            "a move to as many nodes leaves the policy as it is"
+        );
         Ok(policy)
     }
 
@@ -130,6 +141,15 @@ impl Policy {
             return Ok(());
         };
         Err(Error::invalid(refusal))
+    }
+}
+
+#[doc(hidden)]
+impl CheckedPolicy {
+    /// The same policy on another number of nodes. Quorums that the user left out are chosen
+    /// afresh. Thresholds stay, because the shares have been dealt.
+    pub fn for_nodes(&self, nodes: usize) -> Result<Self> {
+        self.request().check(nodes)
     }
 }
 

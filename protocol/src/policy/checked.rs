@@ -1,6 +1,5 @@
 //! A policy with every choice made for a number of nodes, known to satisfy the rules.
 
-use quorate_engine::Result;
 use serde::{Deserialize, Serialize};
 
 use super::{Consistency, Layout, Policy, Spread};
@@ -54,7 +53,7 @@ impl CheckedPolicy {
         self.write
     }
 
-    /// How many nodes may alter, replay or withhold data.
+    /// How many nodes may be Byzantine: alter, replay or withhold data.
     pub fn faulty(&self) -> usize {
         self.faulty
     }
@@ -108,13 +107,7 @@ impl CheckedPolicy {
         self.nodes.min(threshold + self.faulty.max(1))
     }
 
-    /// The same policy on another number of nodes. Quorums that the user left out are chosen
-    /// afresh. Thresholds stay, because the shares have been dealt.
-    pub fn for_nodes(&self, nodes: usize) -> Result<Self> {
-        self.request().check(nodes)
-    }
-
-    /// What to ask for to get this policy again, on all members.
+    /// The [`Policy`] that resolves to this one, without its choice of members.
     pub fn request(&self) -> Policy {
         Policy {
             consistency: self.consistency,

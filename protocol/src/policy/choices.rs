@@ -30,7 +30,7 @@ pub enum Layout {
     Copies,
     /// `m` of the value's `n` fragments. Any `n - m + 1` nodes have them all.
     Fragments(usize),
-    /// An erasure-coded piece, `1/m` of the value's size. Any `m` pieces rebuild it.
+    /// A Reed-Solomon piece, `1/m` of the value's size. Any `m` pieces rebuild it.
     Dispersed(usize),
 }
 

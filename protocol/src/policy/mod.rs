@@ -2,7 +2,9 @@
 //!
 //! A [`Policy`] is what the user asked for and may be unsafe or incomplete. A [`CheckedPolicy`]
 //! has every choice filled in for a number of nodes and satisfies every rule in `rules`. The
-//! protocols accept only the second.
+//! protocols accept only a `CheckedPolicy`.
+
+// Imports point one way: check → rules → checked → request → choices, and describe → checked.
 
 mod check;
 mod checked;

@@ -94,7 +94,8 @@ impl Policy {
         self
     }
 
-    /// Keeps answers right while up to this many nodes alter, replay or withhold data.
+    /// Keeps answers right while up to this many nodes are Byzantine: they alter, replay or
+    /// withhold data.
     pub fn faulty(mut self, nodes: usize) -> Self {
         self.faulty = nodes;
         self

@@ -1,7 +1,7 @@
 //! The inequalities that make a policy safe, and nothing else.
 //!
 //! `n` is the number of nodes, `r` and `w` the read and write quorums, `k` the pieces that
-//! rebuild a value, `b` the nodes that may be faulty and `t` a secret's threshold.
+//! rebuild a value, `b` the nodes that may be Byzantine and `t` a secret's threshold.
 
 use std::fmt;
 
@@ -53,7 +53,7 @@ pub(super) fn broken_quorum_rule(policy: &CheckedPolicy) -> Option<Rule> {
         Consistency::Monotonic | Consistency::Causal => vec![
             rule("n ≥ 3b + 1", n, 3 * b + 1, "silent faulty nodes could keep a client from its context"),
         ],
-        // Additions commute, so two of them need not meet.
+        // Additions commute, so write quorums need not intersect each other.
         Consistency::Quorum if policy.counter => vec![
             rule("r + w ≥ n + 1 + b", r + w, n + 1 + b, "a read could miss an addition"),
         ],

@@ -22,6 +22,7 @@ pub(crate) fn certificates_end() -> Time {
     START + DAY * 365
 }
 
+/// The settings of a new [`Cluster`]. Start with [`Cluster::builder`].
 #[must_use]
 pub struct Builder {
     seed: u64,
@@ -51,16 +52,19 @@ impl Cluster {
 }
 
 impl Builder {
+    /// Sets the number of members.
     pub fn nodes(mut self, count: usize) -> Self {
         self.nodes = count as u32;
         self
     }
 
+    /// Gives the cluster [`Style::Epidemic`].
     pub fn epidemic(mut self) -> Self {
         self.style = Style::Epidemic;
         self
     }
 
+    /// Sets how the network and the disks behave at first. The default has no faults.
     pub fn conditions(mut self, conditions: Conditions) -> Self {
         self.conditions = conditions;
         self
@@ -72,6 +76,7 @@ impl Builder {
         self
     }
 
+    /// Sets the members' voting weights, from n1 on.
     pub fn weights(self, weights: &[u64]) -> Self {
         let weights = weights.to_vec();
         self.edit_catalog(|catalog| {
@@ -87,6 +92,7 @@ impl Builder {
         self
     }
 
+    /// Sets how many Byzantine members `node` allows for in the vote.
     pub fn tolerance(mut self, node: NodeId, liars: usize) -> Self {
         self.tolerances.insert(node, liars);
         self
@@ -107,7 +113,13 @@ impl Builder {
         simulation::use_cheap_signatures();
         let mut random = Random::seed_from_u64(self.seed);
         let authority = Authority::generate(&mut random, START).expect("a new root");
-        let mut issue = |terms| Arc::new(authority.issue(&terms, &mut random, START).unwrap());
+        let mut issue = |terms| {
+            Arc::new(
+                authority
+                    .issue(&terms, &mut random, START)
+                    .expect("valid terms"),
+            )
+        };
         let admin = issue(Terms::administrator("admin", certificates_end()));
         let nodes: Vec<_> = (1..=self.nodes)
             .map(|number| issue(Terms::node(&format!("n{number}"), certificates_end())))

@@ -1,4 +1,4 @@
-//! The processes of a run, and the loop that gives each its turn.
+//! The processes of a run, and the event loop that drives them.
 
 use std::cell::RefCell;
 use std::collections::{BTreeMap, BTreeSet};
@@ -27,6 +27,8 @@ use crate::traffic::Traffic;
 /// A future that has not finished after this much simulated time is taken to hang.
 const MAX_RUN: Duration = Duration::from_secs(3600);
 
+/// Nodes, clients and the network between them. Time passes only within the `run` calls and
+/// [`join`](Self::join).
 pub struct Cluster {
     pub(crate) random: Random,
     pub(crate) timeline: Timeline,
@@ -44,7 +46,9 @@ pub struct Cluster {
 /// A client's process.
 #[derive(Clone)]
 pub struct Client {
+    /// What the protocols' clients send through.
     pub link: Link,
+    /// Where it runs, for cutting it off or setting its clock.
     pub host: Host,
     pub(crate) process: ProcessId,
 }
@@ -82,23 +86,27 @@ impl Cluster {
         &mut self.random
     }
 
+    /// The simulated time since the run began.
     pub fn elapsed(&self) -> Duration {
         self.timeline.elapsed()
     }
 
-    /// What a wall clock that is right would show.
+    /// The true time, from which a host's own wall clock may differ.
     pub fn now(&self) -> Time {
         START + self.elapsed()
     }
 
+    /// The cluster's root, which can issue any certificate.
     pub fn authority(&self) -> &Authority {
         &self.authority
     }
 
+    /// A credential with every right.
     pub fn admin(&self) -> Arc<Credential> {
         Arc::clone(&self.admin)
     }
 
+    /// The catalog that the cluster started with.
     pub fn first_catalog(&self) -> Arc<Catalog> {
         Arc::clone(&self.first_catalog)
     }
@@ -111,8 +119,13 @@ impl Cluster {
         newest.unwrap_or_else(|| self.first_catalog())
     }
 
+    /// The id of a keyspace in the newest catalog. Panics if it has none of that name.
     pub fn keyspace(&self, name: &str) -> KeyspaceId {
-        self.catalog().keyspace_named(name).unwrap().id
+        let catalog = self.catalog();
+        catalog
+            .keyspace_named(name)
+            .expect("the keyspace exists")
+            .id
     }
 
     /// Every node that has a machine, whether or not it runs or is still a member.
@@ -120,26 +133,32 @@ impl Cluster {
         self.machines.keys().copied().collect()
     }
 
+    /// Whether the node's process runs, reachable or not.
     pub fn is_up(&self, node: NodeId) -> bool {
         let machine = self.machines.get(&node);
         machine.is_some_and(|machine| machine.running.is_some())
     }
 
+    /// The node's current credential, with which a test can sign as that node.
     pub fn credential(&self, node: NodeId) -> Arc<Credential> {
         Arc::clone(&self.machines[&node].credential)
     }
 
+    /// A new key, certified by the root.
     pub fn issue(&mut self, terms: &Terms) -> Arc<Credential> {
         let now = self.now();
-        Arc::new(self.authority.issue(terms, &mut self.random, now).unwrap())
+        let issued = self.authority.issue(terms, &mut self.random, now);
+        Arc::new(issued.expect("the root can grant these terms"))
     }
 
     /// A client's credential with rights such as `read:default`.
     pub fn issue_client(&mut self, name: &str, grants: &[&str]) -> Arc<Credential> {
-        let rights = grants.iter().map(|grant| grant.parse().unwrap()).collect();
+        let parse = |grant: &&str| grant.parse().expect("a grant such as read:default");
+        let rights = grants.iter().map(parse).collect();
         self.issue(&Terms::client(name, rights, certificates_end()))
     }
 
+    /// A credential for a node that is not yet a member.
     pub fn issue_node(&mut self, name: &str) -> Arc<Credential> {
         self.issue(&Terms::node(name, certificates_end()))
     }
@@ -176,7 +195,8 @@ impl Cluster {
         self.start_client(host, credential, self.first_catalog())
     }
 
-    /// A client on a node's host. No partition parts the two, but it outlives the node's crashes.
+    /// A client on a node's host. No partition separates the two, and it survives the node's
+    /// crashes.
     pub fn client_at(&mut self, node: NodeId, credential: Arc<Credential>) -> Client {
         let catalog = Arc::clone(&self.machines[&node].first_catalog);
         self.start_client(node.into(), credential, catalog)
@@ -212,12 +232,18 @@ impl Cluster {
             timeline: self.timeline.clone(),
         });
         self.live.insert(process.id);
-        let home = match host {
+        let local_node = match host {
             Host::Node(node) => Some(node),
             Host::Client(_) => None,
         };
         let network = Arc::new(Port(Arc::clone(&process)));
-        let link = Link::new(network, credential, catalog, home, self.random.random());
+        let link = Link::new(
+            network,
+            credential,
+            catalog,
+            local_node,
+            self.random.random(),
+        );
         (process, link)
     }
 
@@ -228,10 +254,10 @@ impl Cluster {
         task: impl Future<Output = T> + 'static,
     ) -> Task<T> {
         let result = Rc::new(RefCell::new(None));
-        let slot = Rc::clone(&result);
+        let written = Rc::clone(&result);
         let task = async move {
             let output = task.await;
-            slot.replace(Some(output));
+            written.replace(Some(output));
         };
         self.tasks.start(client.process, Box::pin(task));
         Task(result)
@@ -253,6 +279,7 @@ impl Cluster {
         }
     }
 
+    /// Lets `duration` of simulated time pass.
     pub fn run_for(&mut self, duration: Duration) {
         self.run_until(duration, |_| false);
     }
@@ -281,6 +308,7 @@ impl Cluster {
         self.with_core(node, |core| look(core.step()))
     }
 
+    /// What a running node reports of itself, without going through the network.
     pub fn status(&mut self, node: NodeId) -> NodeStatus {
         self.with_core(node, Core::status)
     }
@@ -306,7 +334,7 @@ impl Cluster {
         longest.mul_f64(self.random.random())
     }
 
-    /// Does one thing, unless nothing is due by `limit`.
+    /// Polls one task or handles one event. Returns false if nothing is due by `limit`.
     fn step(&mut self, limit: Duration) -> bool {
         if self.tasks.poll_one() {
             return true;

@@ -57,8 +57,8 @@ impl Cluster {
         let (process, link) = self.start_process(node.into(), credential, catalog);
         let core = Core::open(setup, process.clock())?;
         link.adopt(core.catalog());
-        for chore in background_tasks(&link) {
-            self.tasks.start(process.id, chore);
+        for task in background_tasks(&link) {
+            self.tasks.start(process.id, task);
         }
         let first_tick = self.up_to(TICK);
         self.timeline
@@ -109,7 +109,7 @@ impl Cluster {
         self.machine(node).wrap = Some(Arc::new(wrap));
     }
 
-    /// Takes effect at the node's next restart.
+    /// Sets how many Byzantine members a node allows for in the vote, from its next restart on.
     pub fn set_tolerance(&mut self, node: NodeId, liars: usize) {
         self.machine(node).tolerance = Some(liars);
     }
@@ -130,19 +130,20 @@ impl Cluster {
         self.traffic.cuts.insert((from.into(), to.into()));
     }
 
+    /// Stops messages in both directions.
     pub fn cut(&mut self, one: impl Into<Host>, other: impl Into<Host>) {
         let (one, other) = (one.into(), other.into());
         self.traffic.cuts.extend([(one, other), (other, one)]);
     }
 
-    /// Parts two groups of hosts. Those in neither still reach both.
+    /// Separates two groups of hosts. Those in neither still reach both.
     pub fn partition<H: Into<Host> + Copy>(&mut self, one: &[H], other: &[H]) {
         for &one in one {
             other.iter().for_each(|&other| self.cut(one, other));
         }
     }
 
-    /// Parts a host from all others, clients included.
+    /// Separates a host from all others, clients included.
     pub fn isolate(&mut self, host: impl Into<Host>) {
         self.traffic.isolated.insert(host.into());
     }

@@ -37,12 +37,14 @@ pub(crate) struct Running {
 /// All that a node has stored. Clones are the same disk.
 #[derive(Clone, Default)]
 pub struct Disk {
+    /// The files of the node's engine.
     pub database: SimulatedDisk,
+    /// Its key shares, which are kept outside the database.
     pub shares: Shares,
 }
 
 impl Disk {
-    /// A copy that goes its own way.
+    /// An independent copy.
     #[must_use]
     pub fn fork(&self) -> Self {
         Self {

@@ -10,6 +10,8 @@ use crate::timeline::Event;
 use crate::{Cluster, Conditions};
 
 const HOUR: Duration = Duration::from_secs(3600);
+/// A run draws each of its rates of loss, duplication and lateness from these.
+const RATES: [f64; 4] = [0.0, 0.005, 0.02, 0.08];
 
 /// Which faults may strike. Loss, delay and duplication always may.
 #[derive(Clone, Debug)]
@@ -17,7 +19,8 @@ pub struct Nemesis {
     /// The longest time between two faults or repairs.
     pub pause: Duration,
     /// No node crashes while this many are down.
-    pub most_down: usize,
+    pub max_down: usize,
+    /// Partitions, one-way cuts and isolated nodes.
     pub partitions: bool,
     /// Wall clocks that jump by up to an hour, or stop.
     pub clocks: bool,
@@ -29,7 +32,7 @@ impl Default for Nemesis {
     fn default() -> Self {
         Self {
             pause: Duration::from_millis(200),
-            most_down: usize::MAX,
+            max_down: usize::MAX,
             partitions: true,
             clocks: true,
             spared: Vec::new(),
@@ -40,11 +43,11 @@ impl Default for Nemesis {
 impl Cluster {
     /// Lets faults strike until [`calm`](Self::calm). How bad the network is varies by seed.
     pub fn unleash(&mut self, nemesis: Nemesis) {
-        let mut share = || *[0.0, 0.005, 0.02, 0.08].choose(&mut self.random).unwrap();
+        let mut rate = || *RATES.choose(&mut self.random).expect("there are rates");
         let conditions = Conditions {
-            lost_share: share(),
-            duplicated_share: share(),
-            late_share: share(),
+            loss_rate: rate(),
+            duplicate_rate: rate(),
+            late_rate: rate(),
             latency: Duration::from_millis(self.random.random_range(1..20)),
             sync: Duration::from_millis(self.random.random_range(0..10)),
             lateness: Duration::from_millis(self.random.random_range(50..1500)),
@@ -56,7 +59,7 @@ impl Cluster {
         }
     }
 
-    /// Ends all faults: mends the network and the clocks, and starts the nodes that are down.
+    /// Ends all faults: heals the network, resets the clocks, and starts the nodes that are down.
     pub fn calm(&mut self) {
         let spared = self
             .nemesis
@@ -86,10 +89,10 @@ impl Cluster {
                 .filter(|node| !nemesis.spared.contains(node))
         };
         let victim = exposed().find(|&node| self.is_up(node));
-        let victim = victim.filter(|_| down < nemesis.most_down);
-        let fallen = exposed().find(|&node| !self.is_up(node));
+        let victim = victim.filter(|_| down < nemesis.max_down);
+        let crashed = exposed().find(|&node| !self.is_up(node));
         let split = self.random.random_range(0..nodes.len());
-        match (self.random.random_range(0..12), victim, fallen) {
+        match (self.random.random_range(0..12), victim, crashed) {
             (0 | 1, Some(node), _) => self.crash(node),
             (2, Some(node), _) => self.restart(node),
             (3..=6, _, Some(node)) => self.restart(node),

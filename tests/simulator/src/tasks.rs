@@ -17,11 +17,11 @@ type Ready = Arc<Mutex<VecDeque<u64>>>;
 #[derive(Default)]
 pub(crate) struct Tasks {
     started: u64,
-    running: BTreeMap<u64, Running>,
+    running: BTreeMap<u64, RunningTask>,
     ready: Ready,
 }
 
-struct Running {
+struct RunningTask {
     owner: ProcessId,
     future: LocalBoxFuture<'static, ()>,
     waker: Waker,
@@ -36,11 +36,11 @@ impl Wake for Enqueue {
 }
 
 impl Tasks {
-    pub fn start(&mut self, owner: ProcessId, future: LocalBoxFuture<'static, ()>) {
+    pub(crate) fn start(&mut self, owner: ProcessId, future: LocalBoxFuture<'static, ()>) {
         self.started += 1;
         let waker = Waker::from(Arc::new(Enqueue(self.started, Arc::clone(&self.ready))));
         waker.wake_by_ref();
-        let task = Running {
+        let task = RunningTask {
             owner,
             future,
             waker,
@@ -49,7 +49,7 @@ impl Tasks {
     }
 
     /// Polls the task that was woken first. Returns false if none is awake.
-    pub fn poll_one(&mut self) -> bool {
+    pub(crate) fn poll_one(&mut self) -> bool {
         let Some(id) = self.ready.lock().pop_front() else {
             return false;
         };
@@ -62,7 +62,7 @@ impl Tasks {
         true
     }
 
-    pub fn kill(&mut self, owner: ProcessId) {
+    pub(crate) fn kill(&mut self, owner: ProcessId) {
         self.running.retain(|_, task| task.owner != owner);
     }
 }
@@ -71,11 +71,11 @@ impl Tasks {
 pub(crate) struct Woken(AtomicBool);
 
 impl Woken {
-    pub fn new() -> Arc<Self> {
+    pub(crate) fn new() -> Arc<Self> {
         Arc::new(Self(AtomicBool::new(true)))
     }
 
-    pub fn take(&self) -> bool {
+    pub(crate) fn take(&self) -> bool {
         self.0.swap(false, Ordering::Relaxed)
     }
 }

@@ -1,4 +1,4 @@
-//! Simulated time: the queue of what is due, and each process's window on to it.
+//! Simulated time: the queue of future events, and the clocks and network that a process sees.
 
 use std::collections::BTreeMap;
 use std::pin::Pin;
@@ -34,7 +34,7 @@ pub(crate) enum Event {
 pub(crate) struct ProcessId(pub u64);
 
 /// When an event is due, and a number that keeps simultaneous events in order.
-type Slot = (Duration, u64);
+type EventKey = (Duration, u64);
 
 #[derive(Clone, Default)]
 pub(crate) struct Timeline(Arc<Mutex<State>>);
@@ -43,7 +43,7 @@ pub(crate) struct Timeline(Arc<Mutex<State>>);
 struct State {
     elapsed: Duration,
     scheduled: u64,
-    events: BTreeMap<Slot, Event>,
+    events: BTreeMap<EventKey, Event>,
     wall_clocks: BTreeMap<Host, WallClock>,
 }
 
@@ -55,20 +55,20 @@ pub(crate) struct WallClock {
 }
 
 impl Timeline {
-    pub fn elapsed(&self) -> Duration {
+    pub(crate) fn elapsed(&self) -> Duration {
         self.0.lock().elapsed
     }
 
-    pub fn schedule(&self, delay: Duration, event: Event) -> Slot {
+    pub(crate) fn schedule(&self, delay: Duration, event: Event) -> EventKey {
         let mut state = self.0.lock();
         state.scheduled += 1;
-        let slot = (state.elapsed + delay, state.scheduled);
-        state.events.insert(slot, event);
-        slot
+        let key = (state.elapsed + delay, state.scheduled);
+        state.events.insert(key, event);
+        key
     }
 
     /// Moves time on to the next event, or to `limit` if none is due by then.
-    pub fn advance(&self, limit: Duration) -> Option<Event> {
+    pub(crate) fn advance(&self, limit: Duration) -> Option<Event> {
         let mut state = self.0.lock();
         let next = state.events.first_entry();
         let next = next.filter(|next| next.key().0 <= limit);
@@ -78,16 +78,16 @@ impl Timeline {
     }
 
     /// Events refer to the timeline, so a run's memory is freed only once they are gone.
-    pub fn clear(&self) {
+    pub(crate) fn clear(&self) {
         let events = std::mem::take(&mut self.0.lock().events);
         drop(events);
     }
 
-    pub fn set_wall_clock(&self, host: Host, clock: WallClock) {
+    pub(crate) fn set_wall_clock(&self, host: Host, clock: WallClock) {
         self.0.lock().wall_clocks.insert(host, clock);
     }
 
-    pub fn wall_clock(&self, host: Host) -> Time {
+    pub(crate) fn wall_clock(&self, host: Host) -> Time {
         let state = self.0.lock();
         match state.wall_clocks.get(&host) {
             None => START + state.elapsed,
@@ -96,8 +96,8 @@ impl Timeline {
         }
     }
 
-    fn cancel(&self, slot: Slot) {
-        let event = self.0.lock().events.remove(&slot);
+    fn cancel(&self, key: EventKey) {
+        let event = self.0.lock().events.remove(&key);
         drop(event);
     }
 }
@@ -111,7 +111,7 @@ pub(crate) struct Process {
 }
 
 impl Process {
-    pub fn clock(&self) -> Clock {
+    pub(crate) fn clock(&self) -> Clock {
         Clock {
             now: self.timeline.wall_clock(self.host),
             uptime: self.timeline.elapsed() - self.started_at,
@@ -139,7 +139,7 @@ impl Network for Port {
         Box::pin(Sleep {
             timeline: self.0.timeline.clone(),
             until: self.0.started_at + uptime,
-            alarm: None,
+            timer: None,
         })
     }
 
@@ -152,13 +152,13 @@ impl Network for Port {
 struct Sleep {
     timeline: Timeline,
     until: Duration,
-    alarm: Option<Slot>,
+    timer: Option<EventKey>,
 }
 
 impl Sleep {
-    fn cancel_alarm(&mut self) {
-        if let Some(alarm) = self.alarm.take() {
-            self.timeline.cancel(alarm);
+    fn cancel_timer(&mut self) {
+        if let Some(timer) = self.timer.take() {
+            self.timeline.cancel(timer);
         }
     }
 }
@@ -171,15 +171,15 @@ impl Future for Sleep {
         if left.is_zero() {
             return Poll::Ready(());
         }
-        self.cancel_alarm();
+        self.cancel_timer();
         let wake = Event::Wake(context.waker().clone());
-        self.alarm = Some(self.timeline.schedule(left, wake));
+        self.timer = Some(self.timeline.schedule(left, wake));
         Poll::Pending
     }
 }
 
 impl Drop for Sleep {
     fn drop(&mut self) {
-        self.cancel_alarm();
+        self.cancel_timer();
     }
 }

@@ -52,7 +52,7 @@ impl Traffic {
     }
 
     /// Breaks the connections to a node, so that its callers learn that no answer will come.
-    pub fn hang_up(&mut self, node: NodeId) {
+    pub(crate) fn hang_up(&mut self, node: NodeId) {
         self.awaited
             .retain(|_, awaited| awaited.request.message.to != node.into());
     }
@@ -71,6 +71,7 @@ struct Awaited {
 }
 
 impl Cluster {
+    /// Applies to messages and syncs from now on.
     pub fn set_conditions(&mut self, conditions: Conditions) {
         self.traffic.conditions = conditions;
     }
@@ -80,6 +81,7 @@ impl Cluster {
         self.traffic.interceptor = Some(Box::new(interceptor));
     }
 
+    /// Removes the interceptor. Messages that it held stay held.
     pub fn stop_intercepting(&mut self) {
         self.traffic.interceptor = None;
     }
@@ -179,55 +181,56 @@ impl Cluster {
 
     fn maybe_duplicate(&mut self, request: &Packet) {
         let conditions = self.traffic.conditions;
-        if self.random.random_bool(conditions.duplicated_share) {
+        if self.random.random_bool(conditions.duplicate_rate) {
             let delay = self.up_to(conditions.lateness);
             let mut duplicate = request.clone();
             if duplicate.ticket != Ticket::NONE {
                 // Nobody waits for the second answer.
                 duplicate.ticket.request = u64::MAX - duplicate.ticket.request;
             }
-            let verdict = self.judge(duplicate);
-            self.obey(verdict, delay);
+            let verdict = self.run_interceptor(duplicate);
+            self.apply_verdict(verdict, delay);
         }
     }
 
     fn transmit(&mut self, packet: Packet) {
         let conditions = self.traffic.conditions;
-        let (verdict, packet) = self.judge(packet);
+        let (verdict, packet) = self.run_interceptor(packet);
         let Message { from, to, .. } = packet.message;
         if from == to {
-            return self.obey((verdict, packet), LOCAL_LATENCY);
+            return self.apply_verdict((verdict, packet), LOCAL_LATENCY);
         }
         if self.traffic.is_cut(from, to) {
             return;
         }
-        if self.random.random_bool(conditions.lost_share) {
+        if self.random.random_bool(conditions.loss_rate) {
             // Half of the time the caller sees its connection break; otherwise it has to time out.
             if self.random.random_bool(0.5) {
                 self.traffic.awaited.remove(&packet.ticket);
             }
             return;
         }
-        let late = self.random.random_bool(conditions.late_share);
+        let late = self.random.random_bool(conditions.late_rate);
         let longest = if late {
             conditions.lateness
         } else {
             conditions.latency
         };
         let delay = LOCAL_LATENCY + self.up_to(longest);
-        self.obey((verdict, packet), delay);
+        self.apply_verdict((verdict, packet), delay);
     }
 
-    fn judge(&mut self, mut packet: Packet) -> (Verdict, Packet) {
+    fn run_interceptor(&mut self, mut packet: Packet) -> (Verdict, Packet) {
         if let Some(trace) = &mut self.traffic.trace {
             trace.record(self.timeline.elapsed(), &packet.message);
         }
         let interceptor = self.traffic.interceptor.as_mut();
-        let verdict = interceptor.map_or(Verdict::Deliver, |judge| judge(&mut packet.message));
+        let verdict =
+            interceptor.map_or(Verdict::Deliver, |intercept| intercept(&mut packet.message));
         (verdict, packet)
     }
 
-    fn obey(&mut self, (verdict, packet): (Verdict, Packet), delay: Duration) {
+    fn apply_verdict(&mut self, (verdict, packet): (Verdict, Packet), delay: Duration) {
         let delay = match verdict {
             Verdict::Deliver => delay,
             Verdict::Delay(extra) => delay + extra,

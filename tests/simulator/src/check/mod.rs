@@ -1,4 +1,4 @@
-//! Records what clients did and saw, and judges it against a promise.
+//! Records what clients did and saw, and checks that history against a consistency model.
 //!
 //! A recorder is a cheap handle that tasks or threads share. It orders calls and returns by when
 //! it was told of them, so it needs no clock and serves the simulator and real processes alike.
@@ -14,7 +14,7 @@ pub use transactions::{TransactionCall, Transactions, decode_list};
 
 use std::fmt;
 
-/// Why a history breaks its promise, in words.
+/// Why a history breaks its consistency model, in words.
 #[derive(Clone, PartialEq, Eq)]
 pub struct Violation(pub String);
 

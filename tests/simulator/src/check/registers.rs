@@ -1,4 +1,4 @@
-//! Linearizability of get, put, delete and compare-and-swap, key by key, judged by Porcupine.
+//! Linearizability of get, put, delete and compare-and-swap, key by key, checked by Porcupine.
 //!
 //! A write of unknown outcome may take effect at any time after its call, or never. A write that
 //! was refused must never take effect. Values need not be unique, but unique ones catch more.
@@ -62,6 +62,7 @@ pub struct RegisterCall {
 }
 
 impl Registers {
+    /// An empty history.
     pub fn new() -> Self {
         Self::default()
     }

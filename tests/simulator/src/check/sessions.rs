@@ -1,4 +1,4 @@
-//! Read-your-writes, monotonic reads and causal order, judged from values alone.
+//! Read-your-writes, monotonic reads and causal order, checked from values alone.
 //!
 //! Each read and write says that certain writes come before another: those that its session knew
 //! of. The history passes if one order of all writes agrees with all of that, so readers must also
@@ -13,6 +13,7 @@ use quorate_engine::Error;
 
 use super::{Violation, show};
 
+/// The consistency model that a history is checked against.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Promise {
     /// A session knows of what it wrote and what it read.
@@ -81,6 +82,7 @@ pub struct SessionWrite(Session, usize);
 type Order = Vec<BTreeMap<usize, Option<(usize, Known)>>>;
 
 impl Sessions {
+    /// An empty history, to be checked against `promise`.
     pub fn new(promise: Promise) -> Self {
         Self(Arc::new(Mutex::new(History {
             promise,
@@ -115,6 +117,7 @@ impl Sessions {
         acknowledged + self.0.lock().reads.len()
     }
 
+    /// Checks that one order of all writes explains every read.
     pub fn check(&self) -> Result<(), Violation> {
         let history = self.0.lock();
         let mut order = history.order_of_writers();
@@ -191,18 +194,21 @@ impl Session {
         self.history.0.lock().sessions[self.index].clone()
     }
 
+    /// Records that the session loaded a context, which was saved with `knowledge`.
     pub fn inherit(&self, knowledge: &Knowledge) {
         self.history.0.lock().sessions[self.index].merge(knowledge);
     }
 }
 
 impl SessionWrite {
+    /// The write was acknowledged.
     pub fn done(self) {
         let mut history = self.0.history.0.lock();
         history.writes[self.1].happened = Some(true);
         history.sessions[self.0.index].add(self.1, Known::Wrote);
     }
 
+    /// The write failed, and is held to what the error says of its effect.
     pub fn failed(self, error: &Error) {
         if !error.may_have_happened() {
             self.0.history.0.lock().writes[self.1].happened = Some(false);
@@ -211,6 +217,7 @@ impl SessionWrite {
 }
 
 impl Knowledge {
+    /// Adds all that `other` knows of.
     pub fn merge(&mut self, other: &Self) {
         other.0.iter().for_each(|(&id, &how)| self.add(id, how));
     }

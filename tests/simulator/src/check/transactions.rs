@@ -1,4 +1,4 @@
-//! Serializability of transactions, strict or not, judged by the `adya` crate.
+//! Serializability of transactions, strict or not, checked by the `adya` crate.
 //!
 //! Each key holds a list, and a transaction reads lists and appends unique numbers to them. One
 //! read then reveals the order of all writes before it. End a run by reading every key.
@@ -48,6 +48,7 @@ pub fn decode_list(value: Option<&[u8]>) -> Option<Vec<u64>> {
 }
 
 impl Transactions {
+    /// An empty history.
     pub fn new() -> Self {
         Self::default()
     }
@@ -125,6 +126,7 @@ impl TransactionCall {
         .concat()
     }
 
+    /// The transaction took effect.
     pub fn committed(self) {
         self.end(OpType::Ok);
     }
