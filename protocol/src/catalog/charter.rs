@@ -9,22 +9,14 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use quorate_engine::{Error, ErrorKind, Result};
-use serde::{Deserialize, Serialize};
 
-use super::{Catalog, DEFAULT_KEYSPACE, KeyspaceEntry};
+use super::{Catalog, DEFAULT_KEYSPACE, Endorsement, KeyspaceEntry};
 use crate::codec::encode;
 use crate::identity::{Chain, Credential, Right, Root, Signature};
 use crate::ids::{Digest, KeyspaceId};
 use crate::policy::{CheckedPolicy, Policy};
 
 const DOMAIN: &str = "keyspace charter";
-
-/// An administrator's signature on a keyspace's charter. It outlives the certificate.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Endorsement {
-    pub(super) chain: Chain,
-    pub(super) signature: Signature,
-}
 
 impl Catalog {
     /// Checks the charter of `entry`, with the node keys that this catalog has.

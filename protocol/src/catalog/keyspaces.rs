@@ -10,8 +10,8 @@ use std::sync::Arc;
 use quorate_engine::{Error, ErrorKind, Result};
 use serde::{Deserialize, Serialize};
 
-use super::{Catalog, Endorsement, Keys, Standing};
-use crate::identity::check_name;
+use super::{Catalog, Keys};
+use crate::identity::{Chain, Signature, check_name};
 use crate::ids::{Epoch, KeyspaceId, NodeId};
 use crate::policy::{CheckedPolicy, Consistency, Policy};
 
@@ -54,6 +54,13 @@ pub struct Move {
     pub since: Epoch,
     /// Those of them that have reported that they hold their part.
     pub caught_up: BTreeSet<NodeId>,
+}
+
+/// An administrator's signature on a keyspace's charter. It outlives the certificate.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Endorsement {
+    pub(super) chain: Chain,
+    pub(super) signature: Signature,
 }
 
 /// The protocol that serves a keyspace. It follows from the policy, and never changes.
@@ -209,22 +216,6 @@ impl Catalog {
         self.check_hosts(nodes)?;
         self.redirect(id, nodes)?;
         self.edit(id)?.pinned = true;
-        Ok(())
-    }
-
-    fn check_hosts(&self, nodes: &[NodeId]) -> Result<()> {
-        for (position, &node) in nodes.iter().enumerate() {
-            let member = self.member(node)?;
-            if nodes[..position].contains(&node) {
-                return Err(Error::invalid(format!("{} is named twice", member.name)));
-            }
-            if member.standing == Standing::Leaving {
-                return Err(Error::invalid(format!(
-                    "{} is leaving the cluster",
-                    member.name
-                )));
-            }
-        }
         Ok(())
     }
 

@@ -209,6 +209,23 @@ impl Catalog {
         }
     }
 
+    /// Checks that `nodes` are distinct members that can be given a keyspace.
+    pub(super) fn check_hosts(&self, nodes: &[NodeId]) -> Result<()> {
+        for (position, &node) in nodes.iter().enumerate() {
+            let member = self.member(node)?;
+            if nodes[..position].contains(&node) {
+                return Err(Error::invalid(format!("{} is named twice", member.name)));
+            }
+            if member.standing == Standing::Leaving {
+                return Err(Error::invalid(format!(
+                    "{} is leaving the cluster",
+                    member.name
+                )));
+            }
+        }
+        Ok(())
+    }
+
     pub(super) fn add_member(&mut self, name: &str, address: &str, key: PublicKey) -> Result<()> {
         self.enrol(Member::joining(name, address, key, FULL_WEIGHT))?;
         self.check_voting_keyspaces()

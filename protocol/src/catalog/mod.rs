@@ -24,11 +24,10 @@ use serde::{Deserialize, Serialize};
 
 pub use address::check_address;
 pub use change::Change;
-pub use charter::Endorsement;
 pub use eviction::Eviction;
 pub use joint::{JointQuorum, Side};
 pub use keys::*;
-pub use keyspaces::{DEFAULT_KEYSPACE, KeyspaceEntry, MAX_KEYSPACES, Move, Protocol};
+pub use keyspaces::{DEFAULT_KEYSPACE, Endorsement, KeyspaceEntry, MAX_KEYSPACES, Move, Protocol};
 pub use members::{FULL_WEIGHT, MAX_MEMBERS, Member, Standing};
 pub use proof::{Attestation, Proof};
 pub use proposal::{Outcome, Proposal};

@@ -7,8 +7,10 @@ use std::cmp::Reverse;
 use std::collections::BTreeMap;
 use std::time::Duration;
 
+use serde::Serialize;
+
 use super::margin::spare_voters;
-use super::{Concern, Health, Survey, spare_nodes};
+use super::{Survey, spare_nodes};
 use crate::catalog::{KeyspaceEntry, Member, Standing, Style};
 use crate::identity::{DAY, date};
 use crate::ids::Time;
@@ -18,6 +20,35 @@ use crate::runtime::{Finding, Refusal, Severity};
 /// How long before its end a certificate is warned of.
 const EXPIRY_WARNING: Duration = Duration::from_secs(30 * DAY.as_secs());
 const TOLERATED_SKEW: Duration = Duration::from_secs(300);
+
+/// How much attention something needs, from none to the most.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum Health {
+    /// Nothing is amiss.
+    Healthy,
+    /// Work is under way and needs nobody.
+    Busy,
+    /// Everything works, with less margin than it should have.
+    Degraded,
+    /// Data or progress is at risk now.
+    AtRisk,
+}
+
+/// Something that an operator should know.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+#[non_exhaustive]
+pub struct Concern {
+    /// How urgent it is.
+    pub health: Health,
+    /// The members that report it. Empty if it was seen from outside.
+    pub reported_by: Vec<String>,
+    /// What is the matter.
+    pub message: String,
+    /// What to do about it.
+    pub advice: String,
+}
 
 /// The worst first.
 pub(super) fn concerns(survey: &Survey) -> Vec<Concern> {

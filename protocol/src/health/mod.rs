@@ -6,7 +6,8 @@ mod metrics;
 mod status;
 mod survey;
 
+pub use findings::{Concern, Health};
 pub use margin::{check_can_still_vote, check_keyspaces_go_on, spare_nodes, stopped_after};
 pub use metrics::metrics;
-pub use status::{Concern, Health, KeyspaceStatus, MemberStatus, Status};
+pub use status::{KeyspaceStatus, MemberStatus, Status};
 pub use survey::Survey;

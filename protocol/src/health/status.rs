@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use serde::Serialize;
 
-use super::{Survey, findings, spare_nodes};
+use super::{Concern, Health, Survey, findings, spare_nodes};
 use crate::catalog::{Catalog, KeyspaceEntry, Standing, Style};
 use crate::identity::date;
 use crate::ids::NodeId;
@@ -33,35 +33,6 @@ pub struct Status {
     pub keyspaces: Vec<KeyspaceStatus>,
     /// The names whose certificates no longer count.
     pub revoked: Vec<String>,
-}
-
-/// How much attention something needs, from none to the most.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
-#[serde(rename_all = "snake_case")]
-#[non_exhaustive]
-pub enum Health {
-    /// Nothing is amiss.
-    Healthy,
-    /// Work is under way and needs nobody.
-    Busy,
-    /// Everything works, with less margin than it should have.
-    Degraded,
-    /// Data or progress is at risk now.
-    AtRisk,
-}
-
-/// Something that an operator should know.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
-#[non_exhaustive]
-pub struct Concern {
-    /// How urgent it is.
-    pub health: Health,
-    /// The members that report it. Empty if it was seen from outside.
-    pub reported_by: Vec<String>,
-    /// What is the matter.
-    pub message: String,
-    /// What to do about it.
-    pub advice: String,
 }
 
 /// One member, in a [`Status`].

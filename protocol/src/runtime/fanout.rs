@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::future::BoxFuture;
+use quorate_engine::Result;
 use serde::de::DeserializeOwned;
 
 use super::network::Mailbox;
@@ -28,6 +29,68 @@ pub struct Fanout<'a, R> {
     may_have_acted: bool,
     gives_up_at: Duration,
     reply: PhantomData<fn() -> R>,
+}
+
+impl Operation {
+    /// Starts an exchange in which nodes reply with an `R`.
+    pub fn fanout<R: DeserializeOwned>(&self) -> Fanout<'_, R> {
+        Fanout::new(self)
+    }
+
+    /// Asks one node, once.
+    pub async fn call<Q: Request<Message: Message>>(
+        &self,
+        node: NodeId,
+        request: Q,
+    ) -> Result<Q::Reply> {
+        self.call_allowing(node, request, Duration::ZERO).await
+    }
+
+    /// Like [`call`](Self::call), but waits at least `timeout`, for a reply that is large or slow.
+    pub async fn call_allowing<Q: Request<Message: Message>>(
+        &self,
+        node: NodeId,
+        request: Q,
+        timeout: Duration,
+    ) -> Result<Q::Reply> {
+        let mut fanout = self.fanout();
+        fanout.send(node, request);
+        fanout.wait_at_least(timeout);
+        let reply = fanout.next().await.map(|(_, reply)| reply);
+        reply.ok_or_else(|| self.unavailable())
+    }
+
+    /// Asks one node until it replies, or the operation fails.
+    pub async fn call_until_answered<Q: Request<Message: Message> + Clone>(
+        &self,
+        node: NodeId,
+        request: Q,
+    ) -> Result<Q::Reply> {
+        loop {
+            if let Ok(reply) = self.call(node, request.clone()).await {
+                return Ok(reply);
+            }
+            self.retry().await?;
+        }
+    }
+
+    /// Sends `request` to each of `nodes` as a one-way message, which may be lost.
+    pub fn notify_all<Q: Request<Message: Message>>(
+        &self,
+        nodes: impl IntoIterator<Item = NodeId>,
+        request: Q,
+    ) {
+        let (epoch, keyspace_epoch) = self.epochs();
+        let envelope = Envelope {
+            service: Q::Message::SERVICE,
+            epoch,
+            keyspace_epoch,
+            body: encode(&request.into_message()),
+        };
+        for node in nodes {
+            self.link().network().send(node, envelope.clone(), None);
+        }
+    }
 }
 
 impl<'a, R: DeserializeOwned> Fanout<'a, R> {

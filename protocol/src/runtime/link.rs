@@ -5,13 +5,12 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::{Mutex, RwLock};
-use quorate_engine::{Error, ErrorKind, Result};
 use rand::SeedableRng;
 
-use super::{Clock, Network, Operation, Random};
+use super::{Clock, Network, Random};
 use crate::catalog::{Catalog, KeyspaceEntry};
 use crate::identity::Credential;
-use crate::ids::{KeyspaceId, NodeId};
+use crate::ids::NodeId;
 
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(10);
 /// Longer timeouts are cut to this, so that deadlines cannot overflow.
@@ -71,16 +70,6 @@ impl Link {
         self.timeout
     }
 
-    /// Starts the clock on one call to a keyspace.
-    pub fn operation(&self, keyspace: KeyspaceId) -> Operation {
-        Operation::new(self.clone(), Some(keyspace))
-    }
-
-    /// Starts the clock on one call that concerns no single keyspace.
-    pub fn cluster_operation(&self) -> Operation {
-        Operation::new(self.clone(), None)
-    }
-
     /// The node in this process, which is reached without the network.
     pub fn local_node(&self) -> Option<NodeId> {
         self.shared.local_node
@@ -115,27 +104,6 @@ impl Link {
             self.shared.network.learn(&catalog);
             *known = catalog;
         }
-    }
-
-    /// Looks a keyspace up by name, asking the nodes if it is not yet known here.
-    pub async fn find_keyspace(&self, name: &str) -> Result<Arc<KeyspaceEntry>> {
-        let find = || {
-            let catalog = self.catalog();
-            let mut entries = catalog.keyspaces.values();
-            entries.find(|entry| entry.name == name).cloned()
-        };
-        if let Some(entry) = find() {
-            return Ok(entry);
-        }
-        let operation = self.cluster_operation();
-        while !operation.refresh_until(|_| find().is_some()).await {
-            operation.retry().await?;
-        }
-        find().ok_or_else(|| {
-            let advice = "`quorate keyspace create` makes one";
-            let message = format!("the cluster has no keyspace {name:?}; {advice}");
-            Error::new(ErrorKind::NotFound, message)
-        })
     }
 
     /// `nodes` in the order in which to ask them: the local node first, and the recently silent last.

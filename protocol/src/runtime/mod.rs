@@ -7,7 +7,7 @@
 
 mod background;
 mod batcher;
-mod calls;
+mod call;
 mod catalog;
 mod chunks;
 mod fanout;
@@ -20,13 +20,14 @@ mod operation;
 mod report;
 mod request;
 mod server;
+mod span;
 mod step;
 mod storage;
 mod untyped;
 
 pub(crate) use background::for_each_keyspace;
 pub(crate) use batcher::{Batch, Batcher, Unanswered, Waiter, Workers};
-pub use calls::{Page, Span, Swap, Writes};
+pub use call::{Call, Caller, ReplyTo, Ticket};
 pub use catalog::{CatalogRequest, Propose, Since, propose, propose_if};
 pub use chunks::{SizeLimit, chunks_by_size};
 pub use fanout::Fanout;
@@ -39,7 +40,8 @@ pub use operation::Operation;
 pub use report::{Finding, Gauge, Report, Severity};
 pub(crate) use request::requests;
 pub use request::{InKeyspace, Message, Request};
-pub use server::{Call, Caller, ReplyTo, Server, TICK, Ticket};
+pub use server::{Server, TICK};
+pub use span::{Page, Span, Swap, Writes};
 pub use step::{Clock, Output, ShareFiles, Step};
 pub use storage::{EraseBudget, Storage, Table};
 pub use untyped::Round;

@@ -7,11 +7,9 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use quorate_engine::{Error, ErrorKind, Result};
 use rand::RngExt;
-use serde::de::DeserializeOwned;
 
-use super::{Envelope, Fanout, Link, Message, Refusal, Request};
+use super::{Link, Refusal};
 use crate::catalog::{Catalog, KeyspaceEntry};
-use crate::codec::encode;
 use crate::ids::{Epoch, KeyspaceId, NodeId};
 use crate::policy::Consistency;
 
@@ -44,8 +42,20 @@ struct State {
     served_by: BTreeSet<NodeId>,
 }
 
+impl Link {
+    /// Starts the clock on one call to a keyspace.
+    pub fn operation(&self, keyspace: KeyspaceId) -> Operation {
+        Operation::new(self.clone(), Some(keyspace))
+    }
+
+    /// Starts the clock on one call that concerns no single keyspace.
+    pub fn cluster_operation(&self) -> Operation {
+        Operation::new(self.clone(), None)
+    }
+}
+
 impl Operation {
-    pub(super) fn new(link: Link, keyspace: Option<KeyspaceId>) -> Self {
+    fn new(link: Link, keyspace: Option<KeyspaceId>) -> Self {
         let state = Mutex::new(State {
             catalog: link.catalog(),
             attempts: 0,
@@ -80,66 +90,6 @@ impl Operation {
         entry
             .cloned()
             .ok_or_else(|| self.error(ErrorKind::NotFound, "the keyspace has been dropped"))
-    }
-
-    /// Starts an exchange in which nodes reply with an `R`.
-    pub fn fanout<R: DeserializeOwned>(&self) -> Fanout<'_, R> {
-        Fanout::new(self)
-    }
-
-    /// Asks one node, once.
-    pub async fn call<Q: Request<Message: Message>>(
-        &self,
-        node: NodeId,
-        request: Q,
-    ) -> Result<Q::Reply> {
-        self.call_allowing(node, request, Duration::ZERO).await
-    }
-
-    /// Like [`call`](Self::call), but waits at least `timeout`, for a reply that is large or slow.
-    pub async fn call_allowing<Q: Request<Message: Message>>(
-        &self,
-        node: NodeId,
-        request: Q,
-        timeout: Duration,
-    ) -> Result<Q::Reply> {
-        let mut fanout = self.fanout();
-        fanout.send(node, request);
-        fanout.wait_at_least(timeout);
-        let reply = fanout.next().await.map(|(_, reply)| reply);
-        reply.ok_or_else(|| self.unavailable())
-    }
-
-    /// Asks one node until it replies, or the operation fails.
-    pub async fn call_until_answered<Q: Request<Message: Message> + Clone>(
-        &self,
-        node: NodeId,
-        request: Q,
-    ) -> Result<Q::Reply> {
-        loop {
-            if let Ok(reply) = self.call(node, request.clone()).await {
-                return Ok(reply);
-            }
-            self.retry().await?;
-        }
-    }
-
-    /// Sends `request` to each of `nodes` as a one-way message, which may be lost.
-    pub fn notify_all<Q: Request<Message: Message>>(
-        &self,
-        nodes: impl IntoIterator<Item = NodeId>,
-        request: Q,
-    ) {
-        let (epoch, keyspace_epoch) = self.epochs();
-        let envelope = Envelope {
-            service: Q::Message::SERVICE,
-            epoch,
-            keyspace_epoch,
-            body: encode(&request.into_message()),
-        };
-        for node in nodes {
-            self.link.network().send(node, envelope.clone(), None);
-        }
     }
 
     /// How many attempts have failed.

@@ -3,8 +3,10 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use quorate_engine::{Error, ErrorKind, Result};
+
 use super::Since;
-use crate::catalog::Catalog;
+use crate::catalog::{Catalog, KeyspaceEntry};
 use crate::ids::NodeId;
 use crate::runtime::{Link, Operation};
 
@@ -58,6 +60,27 @@ impl Operation {
 }
 
 impl Link {
+    /// Looks a keyspace up by name, asking the nodes if it is not yet known here.
+    pub async fn find_keyspace(&self, name: &str) -> Result<Arc<KeyspaceEntry>> {
+        let find = || {
+            let catalog = self.catalog();
+            let mut entries = catalog.keyspaces.values();
+            entries.find(|entry| entry.name == name).cloned()
+        };
+        if let Some(entry) = find() {
+            return Ok(entry);
+        }
+        let operation = self.cluster_operation();
+        while !operation.refresh_until(|_| find().is_some()).await {
+            operation.retry().await?;
+        }
+        find().ok_or_else(|| {
+            let advice = "`quorate keyspace create` makes one";
+            let message = format!("the cluster has no keyspace {name:?}; {advice}");
+            Error::new(ErrorKind::NotFound, message)
+        })
+    }
+
     /// Fetches the newest catalog, unless another call is doing so.
     pub async fn refresh_if_idle(&self) {
         if let Some(_guard) = self.refreshing().try_lock() {

@@ -1,4 +1,4 @@
-//! The arguments and results that the client halves of all protocols have in common.
+//! Spans of keys, pages of rows, and the other arguments and results that all protocols share.
 
 use std::collections::BTreeMap;
 use std::ops::{Bound, RangeBounds};
