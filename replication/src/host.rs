@@ -1,23 +1,32 @@
-//! Runs a member inside the calling process, from its folder.
+//! Runs a member inside the calling process: opens its folder, and wires its core to the network.
 
 use std::fmt;
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use quorate_engine::{Config, Error, ErrorKind, Result};
 
-use crate::Client;
+use crate::client::Client;
 use crate::folder::NodeFolder;
-use crate::net::{Dialer, Driver, Home, Runtime, bind, block_on, listen, random_seed};
+use crate::net::{Dialer, Driver, LocalNode, Runtime, bind, block_on, listen, random_seed};
 use quorate_protocol::health;
 use quorate_protocol::node::{Core, Setup, background_tasks, open_servers};
 use quorate_protocol::runtime::{Link, Network};
 
-const CERTIFICATE_POLL: Duration = Duration::from_millis(500);
+const CERTIFICATE_POLL_INTERVAL: Duration = Duration::from_millis(500);
 
 /// The settings of a [`Node`] that are not in its folder.
+///
+/// ```no_run
+/// let node = quorate::NodeConfig::new("cluster/n1")
+///     .tolerance(1)
+///     .cache_capacity(64 << 20)
+///     .start()?;
+/// println!("{} listens on {}", node.name(), node.address());
+/// # Ok::<(), quorate::Error>(())
+/// ```
 #[derive(Clone, Debug)]
 #[must_use]
 pub struct NodeConfig {
@@ -36,8 +45,8 @@ impl NodeConfig {
         }
     }
 
-    /// How many lying members this node guards against in a vote. The default is a third of the
-    /// others, rounded down.
+    /// How many Byzantine (lying) members this node guards against in a vote: its δ. The default
+    /// is a third of the other members, rounded down.
     pub fn tolerance(mut self, members: usize) -> Self {
         self.tolerance = Some(members);
         self
@@ -65,9 +74,9 @@ impl NodeConfig {
         let address = address.map_err(|error| Error::io("listen for", folder.path(), error))?;
 
         let runtime = Runtime::start("quorate-node")?;
-        let (home, visits) = Home::new(id);
+        let (local_node, in_process_requests) = LocalNode::new(id);
         let (handle, redirects) = (runtime.handle().clone(), folder.redirects().clone());
-        let dialer = Dialer::new(handle, &credential, redirects, Some(home.clone()))?;
+        let dialer = Dialer::new(handle, &credential, redirects, Some(local_node.clone()))?;
         let catalog = folder.first_catalog();
         let link = Link::new(
             dialer.clone(),
@@ -91,7 +100,7 @@ impl NodeConfig {
         let driver = Driver::new(core, Arc::clone(&dialer), link.clone());
 
         let name = folder.name().to_owned();
-        link.spawn(Arc::clone(&driver).run(visits));
+        link.spawn(Arc::clone(&driver).run(in_process_requests));
         link.spawn(listen(socket, Arc::clone(&dialer), Arc::clone(&driver)));
         link.spawn(take_renewals(folder, Arc::clone(&driver)));
         background_tasks(&link)
@@ -101,7 +110,7 @@ impl NodeConfig {
         Ok(Node(Arc::new(Running {
             name,
             address,
-            home,
+            local_node,
             link,
             dialer,
             driver,
@@ -120,9 +129,10 @@ impl NodeConfig {
     }
 }
 
+/// Stores a certificate that an administrator sent, and takes up any new one in the folder.
 async fn take_renewals(mut folder: NodeFolder, driver: Arc<Driver>) {
     loop {
-        tokio::time::sleep(CERTIFICATE_POLL).await;
+        tokio::time::sleep(CERTIFICATE_POLL_INTERVAL).await;
         if let Some(Err(error)) = driver
             .take_renewal()
             .map(|chain| folder.install_certificate(&chain))
@@ -139,17 +149,35 @@ async fn take_renewals(mut folder: NodeFolder, driver: Arc<Driver>) {
 }
 
 /// A member of a cluster, running on threads of its own until its last clone is dropped.
+///
+/// ```
+/// use quorate::{ClusterConfig, Node};
+///
+/// # let temporary = tempfile::tempdir().unwrap();
+/// # let folder = temporary.path();
+/// # let socket = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+/// # let address = socket.local_addr().unwrap().to_string();
+/// # drop(socket);
+/// ClusterConfig::new().node("n1", address).init(folder)?;
+/// let node = Node::start(folder.join("n1"))?;
+///
+/// let client = node.client(folder.join("admin.toml"))?;
+/// # let client = client.with_timeout(std::time::Duration::from_secs(60));
+/// client.keyspace("default")?.insert("greeting", "hello")?;
+/// node.stop();
+/// # Ok::<(), quorate::Error>(())
+/// ```
 #[derive(Clone)]
 pub struct Node(Arc<Running>);
 
 struct Running {
     name: String,
     address: SocketAddr,
-    home: Home,
+    local_node: LocalNode,
     link: Link,
     dialer: Arc<Dialer>,
-    /// The runtime's tasks own it, so that stopping them closes the database.
-    driver: std::sync::Weak<Driver>,
+    /// Weak, because the runtime's tasks own the driver: cancelling them closes the database.
+    driver: Weak<Driver>,
     runtime: Runtime,
 }
 
@@ -163,7 +191,7 @@ impl Node {
     pub fn client(&self, credential_file: impl AsRef<Path>) -> Result<Client> {
         Client::start(
             credential_file.as_ref(),
-            Some((self.0.home.clone(), &self.0.link)),
+            Some((self.0.local_node.clone(), &self.0.link)),
         )
     }
 
@@ -172,12 +200,18 @@ impl Node {
         &self.0.name
     }
 
-    /// Where it listens.
+    /// The address on which the node listens.
     pub fn address(&self) -> SocketAddr {
         self.0.address
     }
 
-    /// The node's figures, in Prometheus's text format.
+    /// The node's metrics, in Prometheus's text format.
+    ///
+    /// ```
+    #[doc = include_str!("example_cluster.txt")]
+    /// assert!(node.metrics()?.lines().any(|line| line.starts_with("quorate_")));
+    /// # Ok::<(), quorate::Error>(())
+    /// ```
     pub fn metrics(&self) -> Result<String> {
         let driver = self.0.driver.clone();
         let ask = async move {
@@ -196,7 +230,7 @@ impl Node {
         self.0.stop();
     }
 
-    /// The node as a caller of itself and its peers. It works only until the node stops.
+    /// The link over which the node calls itself and its peers. It works only until the node stops.
     #[doc(hidden)]
     pub fn link(&self) -> &Link {
         &self.0.link
@@ -210,7 +244,7 @@ impl Running {
             driver.inspect(|driver| driver.finish());
             // Lets the last answers be written.
             tokio::task::yield_now().await;
-            dialer.linger().await;
+            dialer.drain().await;
         });
     }
 }

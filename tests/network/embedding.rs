@@ -25,8 +25,8 @@ async fn blocking_calls_work_inside_a_runtime() {
     let cluster = Cluster::start(3);
     let shared = cluster.keyspace();
     // More calls than tokio lets a task make without yielding.
-    for round in 0..=255 {
-        shared.insert("k", [round]).unwrap();
+    for value in 0..=255 {
+        shared.insert("k", [value]).unwrap();
     }
     assert_eq!(shared.get("k").unwrap().unwrap(), [255]);
 }
@@ -58,11 +58,11 @@ fn a_stopped_node_frees_its_folder_and_keeps_its_data() {
         Node::start(cluster.path("n1")).unwrap_err().kind(),
         ErrorKind::Locked
     );
-    for round in 0..10 {
-        shared.insert("k", [round]).unwrap();
+    for restart in 0..10 {
+        shared.insert("k", [restart]).unwrap();
         cluster.nodes.clear();
         cluster.nodes.push(cluster.start_node(1));
-        assert_eq!(shared.get("k").unwrap().unwrap(), [round]);
+        assert_eq!(shared.get("k").unwrap().unwrap(), [restart]);
     }
 }
 

@@ -1,44 +1,64 @@
-//! The rule that no answer outruns its writes, and the simulator's power to show otherwise.
+//! Group commit: no answer leaves before its writes are durable, and the simulator catches one that does.
 
 use std::time::Duration;
 
 use bytes::Bytes;
 use quorate_protocol::ids::NodeId;
-use quorate_protocol::runtime::{Call, Link, Refusal, Server, Service, Step, Table};
+use quorate_protocol::runtime::{
+    Call, Link, Message, Refusal, Request, Server, Service, Step, Table,
+};
 use quorate_simulator::{Cluster, Content, Nemesis, Verdict, first_failing_seed, seeds};
+use serde::Serialize;
 
 const NODE: NodeId = NodeId(1);
 const TABLE: Table = Table::new(Service::Node, 15);
+
+/// Asks for the next number. It is encoded as no bytes at all.
+#[derive(Serialize)]
+struct Draw;
+
+impl Message for Draw {
+    const SERVICE: Service = Service::Counter;
+}
+
+impl Request for Draw {
+    type Message = Self;
+    type Reply = u64;
+
+    fn into_message(self) -> Self {
+        self
+    }
+}
 
 /// Hands out numbers, each of which must be new.
 struct Dispenser {
     last: u64,
     /// The planted bug: its answers do not wait for its writes.
-    hasty: bool,
+    skips_sync: bool,
 }
 
 impl Server for Dispenser {
     fn handle(&mut self, step: &mut Step, call: &Call, _: &Bytes) -> Result<(), Refusal> {
         self.last += 1;
-        match self.hasty {
+        match self.skips_sync {
             true => step
                 .storage
                 .lazily(|storage| storage.save(TABLE, b"", &self.last)),
             false => step.storage.save(TABLE, b"", &self.last),
         }
-        step.untyped_reply(call.ticket, &self.last);
+        step.reply(call.ticket.expecting(&Draw), &self.last);
         Ok(())
     }
 }
 
-fn dispensing(seed: u64, hasty: bool) -> Cluster {
+fn dispensing(seed: u64, skips_sync: bool) -> Cluster {
     let builder = Cluster::builder(seed)
         .nodes(1)
         .wrap_servers(NODE, move |step, _| {
             let last = step.storage.load(TABLE, b"").unwrap().unwrap_or(0);
             vec![(
                 &[Service::Counter][..],
-                Box::new(Dispenser { last, hasty }) as _,
+                Box::new(Dispenser { last, skips_sync }) as _,
             )]
         });
     builder.build()
@@ -46,13 +66,13 @@ fn dispensing(seed: u64, hasty: bool) -> Cluster {
 
 async fn draw(link: &Link) -> Option<Result<u64, Refusal>> {
     let operation = link.cluster_operation();
-    let mut round = operation.round(Service::Counter);
-    round.ask(NODE, &());
-    round.next_answer().await.map(|(_, answer)| answer)
+    let mut fanout = operation.fanout();
+    fanout.send(NODE, Draw);
+    fanout.next_answer().await.map(|(_, answer)| answer)
 }
 
-fn numbers_drawn_under_faults(seed: u64, hasty: bool) -> Vec<u64> {
-    let mut cluster = dispensing(seed, hasty);
+fn numbers_drawn_under_faults(seed: u64, skips_sync: bool) -> Vec<u64> {
+    let mut cluster = dispensing(seed, skips_sync);
     cluster.unleash(Nemesis::default());
     let link = cluster.client().link;
     cluster.run(async {
@@ -122,7 +142,7 @@ fn a_node_that_learns_of_its_rollback_stops_serving_data() {
     let link = cluster.client().link;
     let old = cluster.disk(NODE).fork();
     cluster.run_for(Duration::from_secs(30));
-    // The empty request is garbage to a real server, which says so only if it is asked at all.
+    // The empty request is malformed, but a node finds that out only if it still serves counters.
     assert!(matches!(
         cluster.run(draw(&link)),
         Some(Err(Refusal::Invalid(_)))

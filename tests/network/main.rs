@@ -1,4 +1,4 @@
-//! What all protocols stand on: embedded nodes and clients over loopback, and groups of steps.
+//! What all protocols stand on: embedded nodes and clients over loopback, and group commit.
 
 mod calls;
 mod embedding;
@@ -8,3 +8,4 @@ mod groups;
 mod rollback;
 mod strangers;
 mod support;
+mod transactions;

@@ -1,4 +1,4 @@
-//! Callers with no certificate, the wrong one, or no manners.
+//! Callers with no certificate, the wrong one, or malformed and abusive traffic.
 
 use std::io;
 use std::time::Duration;
@@ -38,11 +38,11 @@ fn request(number: u64, service: Service, body: Bytes) -> Vec<u8> {
 }
 
 /// All that the node sends before it hangs up.
-async fn last_words(mut stream: impl AsyncRead + Unpin) -> Vec<u8> {
-    let mut words = Vec::new();
-    let closed = timeout(Duration::from_secs(60), stream.read_to_end(&mut words)).await;
+async fn read_until_closed(mut stream: impl AsyncRead + Unpin) -> Vec<u8> {
+    let mut bytes = Vec::new();
+    let closed = timeout(Duration::from_secs(60), stream.read_to_end(&mut bytes)).await;
     closed.expect("the node hangs up").ok();
-    words
+    bytes
 }
 
 fn assert_serves(cluster: &Cluster) {
@@ -102,7 +102,7 @@ async fn there_is_no_plaintext_mode() {
         .await
         .unwrap();
     const TLS_ALERT_BYTES: usize = 7;
-    assert!(last_words(socket).await.len() <= TLS_ALERT_BYTES);
+    assert!(read_until_closed(socket).await.len() <= TLS_ALERT_BYTES);
 }
 
 #[tokio::test]
@@ -127,7 +127,7 @@ async fn an_overlong_or_garbled_frame_ends_only_its_own_connection() {
     ] {
         let mut stream = dial(&cluster, &tls).await.unwrap();
         stream.write_all(frame).await.unwrap();
-        assert_eq!(last_words(stream).await, b"");
+        assert_eq!(read_until_closed(stream).await, b"");
     }
     assert_serves(&cluster);
 }
@@ -191,7 +191,7 @@ async fn stalled_handshakes_and_half_sent_requests_keep_nobody_out() {
         slow.push(stream);
     }
     assert_serves(&cluster);
-    assert_eq!(last_words(stalled.swap_remove(0)).await, b"");
+    assert_eq!(read_until_closed(stalled.swap_remove(0)).await, b"");
 }
 
 #[tokio::test]

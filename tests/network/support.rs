@@ -9,13 +9,13 @@ use quorate_protocol::identity::Credential;
 use quorate_replication::folder::ClientFile;
 use tempfile::TempDir;
 
-pub struct Cluster {
-    pub nodes: Vec<Node>,
-    pub folder: TempDir,
+pub(crate) struct Cluster {
+    pub(crate) nodes: Vec<Node>,
+    pub(crate) folder: TempDir,
 }
 
 impl Cluster {
-    pub fn start(size: usize) -> Self {
+    pub(crate) fn start(size: usize) -> Self {
         let mut cluster = Self::init(size);
         cluster.nodes = (1..=size)
             .map(|number| cluster.start_node(number))
@@ -24,7 +24,7 @@ impl Cluster {
     }
 
     /// A cluster with no node running.
-    pub fn init(size: usize) -> Self {
+    pub(crate) fn init(size: usize) -> Self {
         let folder = TempDir::new().unwrap();
         let sockets: Vec<_> = (0..size).map(|_| free_socket()).collect();
         let mut config = ClusterConfig::new();
@@ -42,28 +42,28 @@ impl Cluster {
         }
     }
 
-    pub fn start_node(&self, number: usize) -> Node {
+    pub(crate) fn start_node(&self, number: usize) -> Node {
         Node::start(self.path(&format!("n{number}"))).unwrap()
     }
 
-    pub fn path(&self, name: &str) -> PathBuf {
+    pub(crate) fn path(&self, name: &str) -> PathBuf {
         self.folder.path().join("cluster").join(name)
     }
 
-    pub fn admin(&self) -> Credential {
+    pub(crate) fn admin(&self) -> Credential {
         (*ClientFile::read(self.path("admin.toml"))
             .unwrap()
             .credential)
             .clone()
     }
 
-    /// Patient, since other tests share the machine.
-    pub fn client(&self) -> Client {
+    /// With a long timeout, since other tests share the machine.
+    pub(crate) fn client(&self) -> Client {
         let client = Client::connect(self.path("admin.toml")).unwrap();
         client.with_timeout(Duration::from_secs(60))
     }
 
-    pub fn keyspace(&self) -> SharedKeyspace {
+    pub(crate) fn keyspace(&self) -> SharedKeyspace {
         self.client().keyspace("default").unwrap()
     }
 }

@@ -1,103 +1,232 @@
-//! The calls that a protocol may offer a keyspace, and the error for those that it lacks.
+//! Dispatches each call of a keyspace to its protocol, or says that the protocol lacks the call.
+//!
+//! Arguments have passed `limits`. Futures are boxed, so that the protocols' large state machines
+//! stay out of the futures, and the compile times, of the programs that call them.
 
-use std::any::Any;
-use std::future::ready;
 use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::future::BoxFuture;
 use quorate_engine::{Error, ErrorKind, Result};
-
-use super::process::Process;
-use quorate_protocol::catalog::KeyspaceEntry;
-use quorate_protocol::catalog::Protocol;
-use quorate_protocol::runtime::{Page, Span, Swap, Writes};
+use quorate_protocol::catalog::{KeyspaceEntry, Protocol};
+use quorate_protocol::ids::KeyspaceId;
+use quorate_protocol::runtime::{Link, Page, Span, Swap, Writes};
+use quorate_protocol::secrecy::Keyring;
 use quorate_protocol::{causal, counter, quorum, voting};
 
-pub(super) type Pending<'a, T> = BoxFuture<'a, Result<T>>;
+pub(super) type BoxedCall<'a, T> = BoxFuture<'a, Result<T>>;
 
-const PLAIN: &str = "keyspaces that are not counters";
-const ORDERED: &str = "quorum and voting keyspaces that are not counters";
+// Which keyspaces offer a call, in the words of its error.
+const NOT_COUNTERS: &str = "keyspaces that are not counters";
+const ATOMIC: &str = "quorum and voting keyspaces that are not counters";
+const COUNTERS: &str = "keyspaces that were created with --counter";
+const VOTING: &str = "voting keyspaces";
+const SESSIONS: &str = "monotonic and causal keyspaces";
 
-/// Arguments are within the limits.
-pub(super) trait Backend: Any + Send + Sync {
-    /// A handle that shares this one's state.
-    fn with_timeout(&self, timeout: Duration) -> Arc<dyn Backend>;
+/// The client's half of the protocol that serves one keyspace.
+pub(super) enum Backend {
+    Quorum(quorum::Handle),
+    Counter(counter::Handle),
+    Voting(voting::Handle),
+    /// For monotonic keyspaces too.
+    Causal(causal::Handle),
+}
 
-    fn get(self: Arc<Self>, key: Bytes) -> Pending<'static, Option<Bytes>>;
-
-    fn scan(self: Arc<Self>, span: Span, limit: usize) -> Pending<'static, Page>;
-
-    fn put(self: Arc<Self>, _key: Bytes, _value: Option<Bytes>) -> Pending<'static, ()> {
-        lacking("storing or removing a value", PLAIN)
+impl Backend {
+    pub(super) fn open(entry: &KeyspaceEntry, link: Link, keyring: Keyring) -> Self {
+        match entry.protocol() {
+            Protocol::Quorum => Self::Quorum(quorum::Handle::new(link, entry.id, keyring)),
+            Protocol::Counter => Self::Counter(counter::Handle::new(link, entry.id, keyring)),
+            Protocol::Voting => Self::Voting(voting::Handle::new(link, entry.id, keyring)),
+            Protocol::Causal => Self::Causal(causal::Handle::new(link, entry.id, keyring)),
+        }
     }
 
-    fn load(self: Arc<Self>, _writes: Writes) -> Pending<'static, ()> {
-        lacking("loading values", PLAIN)
+    /// A backend that shares this one's state, such as its session.
+    pub(super) fn with_timeout(&self, timeout: Duration) -> Self {
+        match self {
+            Self::Quorum(handle) => Self::Quorum(handle.with_timeout(timeout)),
+            Self::Counter(handle) => Self::Counter(handle.with_timeout(timeout)),
+            Self::Voting(handle) => Self::Voting(handle.with_timeout(timeout)),
+            Self::Causal(handle) => Self::Causal(handle.with_timeout(timeout)),
+        }
     }
 
-    fn compare_and_swap(
+    /// The handle for a call that only counters have. `call` names it in the error.
+    pub(super) fn counter(&self, call: &str) -> Result<&counter::Handle> {
+        match self {
+            Self::Counter(handle) => Ok(handle),
+            _ => Err(unsupported(call, COUNTERS)),
+        }
+    }
+
+    /// The handle for a call that only voting keyspaces have.
+    pub(super) fn voting(&self, call: &str) -> Result<&voting::Handle> {
+        match self {
+            Self::Voting(handle) => Ok(handle),
+            _ => Err(unsupported(call, VOTING)),
+        }
+    }
+
+    /// The handle for a call that only monotonic and causal keyspaces have.
+    pub(super) fn causal(&self, call: &str) -> Result<&causal::Handle> {
+        match self {
+            Self::Causal(handle) => Ok(handle),
+            _ => Err(unsupported(call, SESSIONS)),
+        }
+    }
+
+    pub(super) fn get(self: Arc<Self>, key: Bytes) -> BoxedCall<'static, Option<Bytes>> {
+        Box::pin(async move {
+            match &*self {
+                Self::Quorum(handle) => handle.get(key).await,
+                Self::Counter(handle) => handle.get(key).await,
+                Self::Voting(handle) => handle.get(key).await,
+                Self::Causal(handle) => handle.get(key).await,
+            }
+        })
+    }
+
+    pub(super) fn scan(self: Arc<Self>, span: Span, limit: usize) -> BoxedCall<'static, Page> {
+        Box::pin(async move {
+            match &*self {
+                Self::Quorum(handle) => handle.scan(span, limit).await,
+                Self::Counter(handle) => handle.scan(span, limit).await,
+                Self::Voting(handle) => handle.scan(span, limit).await,
+                Self::Causal(handle) => handle.scan(span, limit).await,
+            }
+        })
+    }
+
+    /// A `value` of `None` deletes the key.
+    pub(super) fn put(self: Arc<Self>, key: Bytes, value: Option<Bytes>) -> BoxedCall<'static, ()> {
+        Box::pin(async move {
+            match &*self {
+                Self::Quorum(handle) => handle.put(key, value).await,
+                Self::Voting(handle) => handle.put(key, value).await,
+                Self::Causal(handle) => handle.put(key, value).await,
+                Self::Counter(_) => Err(unsupported("storing or removing a value", NOT_COUNTERS)),
+            }
+        })
+    }
+
+    pub(super) fn load(self: Arc<Self>, writes: Writes) -> BoxedCall<'static, ()> {
+        Box::pin(async move {
+            match &*self {
+                Self::Quorum(handle) => handle.load(writes).await,
+                Self::Voting(handle) => handle.load(writes).await,
+                Self::Causal(handle) => handle.load(writes).await,
+                Self::Counter(_) => Err(unsupported("loading values", NOT_COUNTERS)),
+            }
+        })
+    }
+
+    pub(super) fn compare_and_swap(
         self: Arc<Self>,
-        _key: Bytes,
-        _expected: Option<Bytes>,
-        _new: Option<Bytes>,
-    ) -> Pending<'static, Swap> {
-        lacking("compare-and-swap", ORDERED)
+        key: Bytes,
+        expected: Option<Bytes>,
+        new: Option<Bytes>,
+    ) -> BoxedCall<'static, Swap> {
+        Box::pin(async move {
+            match &*self {
+                Self::Quorum(handle) => handle.compare_and_swap(key, expected, new).await,
+                Self::Voting(handle) => handle.compare_and_swap(key, expected, new).await,
+                Self::Counter(_) | Self::Causal(_) => Err(unsupported("compare-and-swap", ATOMIC)),
+            }
+        })
     }
 
-    fn apply_batch(self: Arc<Self>, _writes: Writes) -> Pending<'static, ()> {
-        lacking("an atomic batch", ORDERED)
+    pub(super) fn apply_batch(self: Arc<Self>, writes: Writes) -> BoxedCall<'static, ()> {
+        Box::pin(async move {
+            match &*self {
+                Self::Quorum(handle) => handle.apply_batch(writes).await,
+                Self::Voting(handle) => handle.apply_batch(writes).await,
+                Self::Counter(_) | Self::Causal(_) => Err(unsupported("an atomic batch", ATOMIC)),
+            }
+        })
     }
 
-    fn begin(&self) -> Result<Box<dyn Attempt>> {
-        Err(unsupported("a transaction", ORDERED))
+    pub(super) fn add(self: Arc<Self>, key: Bytes, amount: i64) -> BoxedCall<'static, ()> {
+        Box::pin(async move { self.counter("adding to a total")?.add(key, amount).await })
     }
 
-    fn add(self: Arc<Self>, _key: Bytes, _amount: i64) -> Pending<'static, ()> {
-        lacking(
-            "adding to a total",
-            "keyspaces that were created with --counter",
-        )
+    /// Finishes what would be lost with the process: resolving other writers' abandoned intents,
+    /// and saving sessions' contexts.
+    pub(super) fn flush(self: Arc<Self>) -> BoxedCall<'static, ()> {
+        Box::pin(async move {
+            match &*self {
+                Self::Quorum(handle) => handle.wait_for_tidying().await,
+                Self::Causal(handle) => handle.save_all_contexts().await?,
+                Self::Counter(_) | Self::Voting(_) => {}
+            }
+            Ok(())
+        })
     }
 
-    /// Saves what the client keeps for itself, such as a session's context.
-    fn flush(self: Arc<Self>) -> Pending<'static, ()> {
-        Box::pin(ready(Ok(())))
-    }
-}
-
-/// One try at a transaction. Its reads see its own writes. Any call may fail with a conflict.
-pub(super) trait Attempt: Send {
-    fn get(&mut self, key: Bytes) -> Pending<'_, Option<Bytes>>;
-
-    fn scan(&mut self, span: Span, limit: usize) -> Pending<'_, Page>;
-
-    fn put(&mut self, key: Bytes, value: Option<Bytes>);
-
-    fn commit(self: Box<Self>) -> Pending<'static, ()>;
-
-    /// Drops the writes, and fails with a conflict unless the reads were of one state.
-    fn validate(self: Box<Self>) -> Pending<'static, ()>;
-}
-
-pub(super) fn open(process: &Process, entry: &KeyspaceEntry) -> Arc<dyn Backend> {
-    let (link, id, keyring) = (process.link.clone(), entry.id, process.keyring.clone());
-    match entry.protocol() {
-        Protocol::Counter => Arc::new(counter::Handle::new(link, id, keyring)),
-        Protocol::Quorum => Arc::new(quorum::Handle::new(link, id, keyring)),
-        Protocol::Voting => Arc::new(voting::Handle::new(link, id, keyring)),
-        Protocol::Causal => Arc::new(causal::Handle::new(link, id, keyring)),
+    pub(super) fn begin(&self) -> Result<Attempt> {
+        match self {
+            Self::Quorum(handle) => Ok(Attempt::Quorum(handle.begin())),
+            Self::Voting(handle) => Ok(Attempt::Voting(handle.begin())),
+            Self::Counter(_) | Self::Causal(_) => Err(unsupported("a transaction", ATOMIC)),
+        }
     }
 }
 
-/// `offered_by` names the policies that have the call.
-pub(super) fn unsupported(call: &str, offered_by: &str) -> Error {
+/// One attempt at a transaction. Its reads see its own writes, and any call may fail with a conflict.
+///
+/// A voting attempt takes any voting keyspace. A quorum attempt is bound to the keyspace that began
+/// it, and ignores the `keyspace` arguments.
+pub(super) enum Attempt {
+    Quorum(quorum::Transaction),
+    Voting(voting::Transaction),
+}
+
+impl Attempt {
+    pub(super) fn get(&mut self, keyspace: KeyspaceId, key: Bytes) -> BoxedCall<'_, Option<Bytes>> {
+        match self {
+            Self::Quorum(attempt) => Box::pin(attempt.get(key)),
+            Self::Voting(attempt) => Box::pin(attempt.get_in(keyspace, key)),
+        }
+    }
+
+    pub(super) fn scan(
+        &mut self,
+        keyspace: KeyspaceId,
+        span: Span,
+        limit: usize,
+    ) -> BoxedCall<'_, Page> {
+        match self {
+            Self::Quorum(attempt) => Box::pin(attempt.scan(span, limit)),
+            Self::Voting(attempt) => Box::pin(attempt.scan_in(keyspace, span, limit)),
+        }
+    }
+
+    pub(super) fn put(&mut self, keyspace: KeyspaceId, key: Bytes, value: Option<Bytes>) {
+        match self {
+            Self::Quorum(attempt) => attempt.put(key, value),
+            Self::Voting(attempt) => attempt.put_in(keyspace, key, value),
+        }
+    }
+
+    pub(super) fn commit(self) -> BoxedCall<'static, ()> {
+        match self {
+            Self::Quorum(attempt) => Box::pin(attempt.commit()),
+            Self::Voting(attempt) => Box::pin(attempt.commit()),
+        }
+    }
+
+    /// Drops the writes, and fails with a conflict unless the reads saw one consistent state.
+    pub(super) fn validate(self) -> BoxedCall<'static, ()> {
+        match self {
+            Self::Quorum(attempt) => Box::pin(attempt.validate()),
+            Self::Voting(attempt) => Box::pin(attempt.validate()),
+        }
+    }
+}
+
+fn unsupported(call: &str, offered_by: &str) -> Error {
     let message =
         format!("this keyspace's policy does not allow {call}, which is for {offered_by}");
     Error::new(ErrorKind::Unsupported, message)
-}
-
-fn lacking<T: Send + 'static>(call: &str, offered_by: &str) -> Pending<'static, T> {
-    Box::pin(ready(Err(unsupported(call, offered_by))))
 }

@@ -1,35 +1,40 @@
 //! Walks a range of a replicated keyspace from either end, a page at a time.
 
 use std::collections::VecDeque;
+use std::sync::Arc;
 
 use bytes::Bytes;
 use quorate_engine::{Result, Value};
 
-use super::SharedKeyspace;
+use super::Client;
+use super::backend::Backend;
+use super::limits::MAX_PAGE_ROWS;
 use crate::net::block_on;
 use quorate_protocol::runtime::Span;
 
 /// Pages start small, for callers that want a few rows, and grow for those that want all.
 const FIRST_PAGE_ROWS: usize = 64;
-pub(super) const MAX_PAGE_ROWS: usize = 4096;
 
 /// The keys and values of a range, in key order. It ends after an error.
 ///
-/// Each row keeps its keyspace's promise, but rows are fetched at different times. For a range
-/// that shows one state, read it in a [transaction](SharedKeyspace::transaction).
+/// Each row has its keyspace's consistency, but rows are fetched at different times, so together
+/// they are no snapshot. For that, read them in a [transaction](crate::SharedKeyspace::transaction).
 #[must_use]
 pub struct SharedIter {
-    keyspace: SharedKeyspace,
+    client: Client,
+    backend: Arc<Backend>,
     /// Rows fetched from the front, and from the back, each in the order of its own walk.
     fetched: [VecDeque<(Bytes, Bytes)>; 2],
+    /// The keys between the two ends' fetched rows. `None` once the ends have met.
     unfetched: Option<Span>,
     page_rows: usize,
 }
 
 impl SharedIter {
-    pub(super) fn new(keyspace: SharedKeyspace, span: Span) -> Self {
+    pub(super) fn new(client: Client, backend: Arc<Backend>, span: Span) -> Self {
         Self {
-            keyspace,
+            client,
+            backend,
             fetched: Default::default(),
             unfetched: Some(span),
             page_rows: FIRST_PAGE_ROWS,
@@ -37,6 +42,17 @@ impl SharedIter {
     }
 
     /// The async form of [`Iterator::next`].
+    ///
+    /// ```no_run
+    /// # async fn list(doors: quorate::SharedKeyspace) -> quorate::Result<()> {
+    /// let mut rows = doors.scan_prefix("door/");
+    /// while let Some(row) = rows.next_async().await {
+    ///     let (door, state) = row?;
+    ///     println!("{door:?} is {state:?}");
+    /// }
+    /// # Ok(())
+    /// # }
+    /// ```
     pub async fn next_async(&mut self) -> Option<Result<(Value, Value)>> {
         self.advance(false).await.transpose()
     }
@@ -51,14 +67,16 @@ impl SharedIter {
         while self.fetched[near].is_empty()
             && let Some(span) = self.unfetched.clone().filter(|span| !span.is_empty())
         {
-            let page = self
-                .keyspace
-                .page(Span { reverse, ..span }, self.page_rows)
-                .await;
+            let scan = Arc::clone(&self.backend).scan(Span { reverse, ..span }, self.page_rows);
+            let page = self.client.run(scan).await;
             let page = page.inspect_err(|_| (self.fetched, self.unfetched) = Default::default())?;
             (self.fetched[near], self.unfetched) = (page.rows.into(), page.rest);
             self.page_rows = MAX_PAGE_ROWS.min(4 * self.page_rows);
         }
+        debug_assert!(
+            !self.fetched[near].is_empty() || self.unfetched.as_ref().is_none_or(Span::is_empty),
+            "the far end's rows are given only once no key lies before them"
+        );
         let row = self.fetched[near]
             .pop_front()
             .or_else(|| self.fetched[far].pop_back());

@@ -1,46 +1,68 @@
 //! A replicated keyspace, with the calls of a local one.
 
-use std::any::Any;
 use std::fmt;
+use std::mem;
 use std::ops::RangeBounds;
 use std::sync::Arc;
 use std::time::Duration;
 
 use quorate_engine::{Batch, Result, Swap, Value};
 
-use super::backend::{Backend, unsupported};
-use super::{Client, SharedIter, limits};
+use super::backend::Backend;
+use super::iter::SharedIter;
+use super::{Client, limits};
 use crate::net::block_on;
 use quorate_protocol::catalog::KeyspaceEntry;
-use quorate_protocol::runtime::{self, Page, Span, Writes};
+use quorate_protocol::runtime::{self, SizeLimit, Span, chunks_by_size};
 
-/// A load is sent in parts of at most this size, each with a timeout of its own.
-const LOAD_BYTES: usize = 4 << 20;
-const LOAD_ROWS: usize = 4096;
+/// A load is sent in chunks of at most this size, each with a timeout of its own.
+const LOAD_CHUNK: SizeLimit = SizeLimit {
+    max_items: 4096,
+    max_bytes: 4 << 20,
+};
 
-/// An ordered map that a cluster stores, under the promise of its policy.
+/// An ordered map that a cluster stores, with the consistency of its [`Policy`](crate::Policy).
 ///
 /// A write is durable when it returns. If it fails, the error
-/// [tells](quorate_engine::Error::may_have_happened) whether it may have happened.
+/// [tells](quorate_engine::Error::may_have_happened) whether it may have happened. A call that the
+/// policy lacks fails with [`Unsupported`](quorate_engine::ErrorKind::Unsupported).
+///
+/// ```
+#[doc = include_str!("../example_cluster.txt")]
+/// let fruit = client.keyspace("default")?;
+/// fruit.insert("pear", "green")?;
+/// fruit.insert("apple", "red")?;
+///
+/// assert_eq!(fruit.get("pear")?.unwrap(), "green");
+/// assert_eq!(fruit.first()?.unwrap().0, "apple");
+/// # Ok::<(), quorate::Error>(())
+/// ```
 #[derive(Clone)]
 pub struct SharedKeyspace {
     pub(super) client: Client,
-    /// As it was when the keyspace was opened.
+    /// The catalog's entry when the keyspace was opened. Only what never changes may be read from it:
+    /// its id and its name.
     pub(super) entry: Arc<KeyspaceEntry>,
-    pub(super) backend: Arc<dyn Backend>,
+    pub(super) backend: Arc<Backend>,
 }
 
 impl SharedKeyspace {
-    pub(super) fn new(
-        client: Client,
-        entry: Arc<KeyspaceEntry>,
-        backend: Arc<dyn Backend>,
-    ) -> Self {
+    pub(super) fn new(client: Client, entry: Arc<KeyspaceEntry>, backend: Backend) -> Self {
+        let backend = Arc::new(backend);
         Self {
             client,
             entry,
             backend,
         }
+    }
+
+    /// The same keyspace, through a backend with other settings.
+    pub(super) fn with_backend(&self, backend: Backend) -> Self {
+        debug_assert!(
+            mem::discriminant(&backend) == mem::discriminant(&*self.backend),
+            "a keyspace never changes its protocol"
+        );
+        Self::new(self.client.clone(), Arc::clone(&self.entry), backend)
     }
 
     /// The name under which it was created.
@@ -51,14 +73,21 @@ impl SharedKeyspace {
     /// The same keyspace, whose calls give up after `timeout`.
     #[must_use]
     pub fn with_timeout(&self, timeout: Duration) -> Self {
-        let (client, backend) = (
-            self.client.with_timeout(timeout),
-            self.backend.with_timeout(timeout),
-        );
+        let client = self.client.with_timeout(timeout);
+        let backend = self.backend.with_timeout(timeout);
         Self::new(client, Arc::clone(&self.entry), backend)
     }
 
     /// The value of `key`, if it has one.
+    ///
+    /// ```
+    #[doc = include_str!("../example_cluster.txt")]
+    /// # let users = client.keyspace("default")?;
+    /// assert_eq!(users.get("ada")?, None);
+    /// users.insert("ada", "admin")?;
+    /// assert_eq!(users.get("ada")?.unwrap(), "admin");
+    /// # Ok::<(), quorate::Error>(())
+    /// ```
     pub fn get(&self, key: impl AsRef<[u8]>) -> Result<Option<Value>> {
         block_on(self.get_async(key))
     }
@@ -75,6 +104,15 @@ impl SharedKeyspace {
     }
 
     /// Sets `key` to `value`.
+    ///
+    /// ```
+    #[doc = include_str!("../example_cluster.txt")]
+    /// # let users = client.keyspace("default")?;
+    /// users.insert("ada", "guest")?;
+    /// users.insert("ada", "admin")?;
+    /// assert_eq!(users.get("ada")?.unwrap(), "admin");
+    /// # Ok::<(), quorate::Error>(())
+    /// ```
     pub fn insert(&self, key: impl AsRef<[u8]>, value: impl AsRef<[u8]>) -> Result<()> {
         block_on(self.insert_async(key, value))
     }
@@ -86,6 +124,15 @@ impl SharedKeyspace {
     }
 
     /// Removes `key`, if it is there.
+    ///
+    /// ```
+    #[doc = include_str!("../example_cluster.txt")]
+    /// # let users = client.keyspace("default")?;
+    /// users.insert("ada", "admin")?;
+    /// users.remove("ada")?;
+    /// assert!(!users.contains_key("ada")?);
+    /// # Ok::<(), quorate::Error>(())
+    /// ```
     pub fn remove(&self, key: impl AsRef<[u8]>) -> Result<()> {
         block_on(self.remove_async(key))
     }
@@ -97,6 +144,19 @@ impl SharedKeyspace {
     }
 
     /// Sets `key` to `new` only if it has the `expected` value. `None` stands for no value.
+    /// Quorum and voting keyspaces have this call.
+    ///
+    /// ```
+    #[doc = include_str!("../example_cluster.txt")]
+    /// use quorate::Swap;
+    ///
+    /// # let seats = client.keyspace("default")?;
+    /// assert_eq!(seats.compare_and_swap("12", None, Some(b"ada"))?, Swap::Done);
+    ///
+    /// let too_late = seats.compare_and_swap("12", None, Some(b"bob"))?;
+    /// assert_eq!(too_late, Swap::Mismatch { current: Some("ada".into()) });
+    /// # Ok::<(), quorate::Error>(())
+    /// ```
     pub fn compare_and_swap(
         &self,
         key: impl AsRef<[u8]>,
@@ -126,6 +186,19 @@ impl SharedKeyspace {
     }
 
     /// Applies all of a batch's writes or none. They may add up to 65 MiB.
+    ///
+    /// ```
+    #[doc = include_str!("../example_cluster.txt")]
+    /// # let mail = client.keyspace("default")?;
+    /// mail.insert("inbox/7", "hello")?;
+    ///
+    /// let mut batch = quorate::Batch::new();
+    /// batch.remove("inbox/7").insert("archive/7", "hello");
+    /// mail.apply_batch(batch)?;
+    /// assert_eq!(mail.first()?.unwrap().0, "archive/7");
+    /// assert_eq!(mail.iter().count(), 1);
+    /// # Ok::<(), quorate::Error>(())
+    /// ```
     pub fn apply_batch(&self, batch: Batch) -> Result<()> {
         block_on(self.apply_batch_async(batch))
     }
@@ -142,32 +215,50 @@ impl SharedKeyspace {
 
     /// Applies a batch of any size as fast as it can, and not atomically: others may see a part of
     /// it, and a failure may leave a part.
+    ///
+    /// ```
+    #[doc = include_str!("../example_cluster.txt")]
+    /// # let squares = client.keyspace("default")?;
+    /// let mut batch = quorate::Batch::new();
+    /// for number in 0..100_u32 {
+    ///     batch.insert(number.to_be_bytes(), (number * number).to_string());
+    /// }
+    /// squares.load(batch)?;
+    /// assert_eq!(squares.last()?.unwrap().1, "9801");
+    /// # Ok::<(), quorate::Error>(())
+    /// ```
     pub fn load(&self, batch: Batch) -> Result<()> {
         block_on(self.load_async(batch))
     }
 
     /// The async form of [`load`](Self::load).
     pub async fn load_async(&self, batch: Batch) -> Result<()> {
-        let mut writes = limits::writes(batch)?.into_iter().peekable();
-        let mut has_begun = false;
-        while writes.peek().is_some() {
-            let (mut part, mut part_bytes) = (Writes::new(), 0);
-            while part.len() < LOAD_ROWS
-                && let Some((key, value)) = writes.next_if(|(key, value)| {
-                    part_bytes += limits::write_bytes(key, value);
-                    part.is_empty() || part_bytes <= LOAD_BYTES
-                })
-            {
-                part.insert(key, value);
-            }
-            let loaded = self.client.run(self.backend().load(part)).await;
-            loaded.map_err(|error| if has_begun { error.in_doubt() } else { error })?;
-            has_begun = true;
+        let chunks = chunks_by_size(limits::writes(batch)?, LOAD_CHUNK, |(key, value)| {
+            limits::write_bytes(key, value)
+        });
+        for (index, chunk) in chunks.enumerate() {
+            let load = self.backend().load(chunk.into_iter().collect());
+            let loaded = self.client.run(load).await;
+            // Earlier chunks have been written, whatever became of this one.
+            loaded.map_err(|error| if index > 0 { error.in_doubt() } else { error })?;
         }
         Ok(())
     }
 
     /// Adds `amount` to the total of `key`, in a counter keyspace.
+    ///
+    /// ```
+    #[doc = include_str!("../example_cluster.txt")]
+    /// client.admin().create_keyspace("visits", quorate::Policy::quorum().counter(true))?;
+    /// let visits = client.keyspace("visits")?;
+    /// visits.add("monday", 5)?;
+    /// visits.add("monday", -2)?;
+    ///
+    /// assert_eq!(visits.total("monday")?, 3);
+    /// assert_eq!(visits.get("monday")?.unwrap(), "3");
+    /// assert_eq!(visits.total("tuesday")?, 0);
+    /// # Ok::<(), quorate::Error>(())
+    /// ```
     pub fn add(&self, key: impl AsRef<[u8]>, amount: i64) -> Result<()> {
         block_on(self.add_async(key, amount))
     }
@@ -178,7 +269,7 @@ impl SharedKeyspace {
         self.client.run(self.backend().add(key, amount)).await
     }
 
-    /// Saves the session's context, in a monotonic or causal keyspace. Writes need no flush.
+    /// Saves the contexts of a monotonic or causal keyspace's sessions. Writes need no flush.
     pub fn flush(&self) -> Result<()> {
         block_on(self.flush_async())
     }
@@ -190,17 +281,40 @@ impl SharedKeyspace {
 
     /// Every key with its value.
     pub fn iter(&self) -> SharedIter {
-        SharedIter::new(self.clone(), Span::ALL)
+        self.scan(Span::ALL)
     }
 
     /// The keys within `range`, with their values.
+    ///
+    /// ```
+    #[doc = include_str!("../example_cluster.txt")]
+    /// # let diary = client.keyspace("default")?;
+    /// for day in ["03-01", "03-15", "04-02"] {
+    ///     diary.insert(day, "")?;
+    /// }
+    /// let march_backwards = diary.range("03-01".."04-01").rev().map(|row| Ok(row?.0));
+    /// assert_eq!(march_backwards.collect::<quorate::Result<Vec<_>>>()?, ["03-15", "03-01"]);
+    /// # Ok::<(), quorate::Error>(())
+    /// ```
     pub fn range<K: AsRef<[u8]>, R: RangeBounds<K>>(&self, range: R) -> SharedIter {
-        SharedIter::new(self.clone(), limits::span(range))
+        self.scan(limits::span(range))
     }
 
     /// The keys that start with `prefix`, with their values.
+    ///
+    /// ```
+    #[doc = include_str!("../example_cluster.txt")]
+    /// # let house = client.keyspace("default")?;
+    /// house.insert("door/front", "locked")?;
+    /// house.insert("window/attic", "open")?;
+    ///
+    /// let doors = house.scan_prefix("door/").collect::<quorate::Result<Vec<_>>>()?;
+    /// assert_eq!(doors.len(), 1);
+    /// assert_eq!(doors[0].1, "locked");
+    /// # Ok::<(), quorate::Error>(())
+    /// ```
     pub fn scan_prefix(&self, prefix: impl AsRef<[u8]>) -> SharedIter {
-        SharedIter::new(self.clone(), limits::prefix(prefix.as_ref()))
+        self.scan(limits::prefix(prefix.as_ref()))
     }
 
     /// The lowest key with its value.
@@ -213,19 +327,11 @@ impl SharedKeyspace {
         self.iter().next_back().transpose()
     }
 
-    pub(super) async fn page(&self, span: Span, limit: usize) -> Result<Page> {
-        self.client.run(self.backend().scan(span, limit)).await
+    fn scan(&self, span: Span) -> SharedIter {
+        SharedIter::new(self.client.clone(), self.backend(), span)
     }
 
-    /// One protocol's handle, for a call that only it has.
-    pub(super) fn handle<H: Backend>(&self, call: &str, offered_by: &str) -> Result<&H> {
-        let backend: &dyn Any = &*self.backend;
-        backend
-            .downcast_ref()
-            .ok_or_else(|| unsupported(call, offered_by))
-    }
-
-    fn backend(&self) -> Arc<dyn Backend> {
+    fn backend(&self) -> Arc<Backend> {
         Arc::clone(&self.backend)
     }
 }

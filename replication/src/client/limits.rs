@@ -1,4 +1,4 @@
-//! Turns callers' arguments into the protocols' types, unless they are past a limit.
+//! Turns callers' arguments into the protocols' types, and refuses those that are too large.
 
 use std::ops::{Bound, RangeBounds};
 
@@ -7,7 +7,9 @@ use quorate_engine::{Batch, Error, Result};
 
 use quorate_protocol::runtime::{MAX_KEY_BYTES, MAX_VALUE_BYTES, Span, Storage, Writes};
 
-/// A batch or a transaction travels in one message, and so has room for one longest value.
+/// The most rows that one page of a scan asks for.
+pub(super) const MAX_PAGE_ROWS: usize = 4096;
+/// The writes of a batch or a transaction travel in one message. This fits the longest value.
 const MAX_ATOMIC_BYTES: usize = MAX_VALUE_BYTES + (1 << 20);
 
 pub(super) fn key(key: &[u8]) -> Result<Bytes> {
@@ -18,8 +20,8 @@ pub(super) fn value(value: &[u8]) -> Result<Bytes> {
     copy("value", value, MAX_VALUE_BYTES, "64 MiB when replicated")
 }
 
-fn copy(what: &str, bytes: &[u8], most_bytes: usize, limit: &str) -> Result<Bytes> {
-    if bytes.len() > most_bytes {
+fn copy(what: &str, bytes: &[u8], max_bytes: usize, limit: &str) -> Result<Bytes> {
+    if bytes.len() > max_bytes {
         return Err(Error::too_large(what, bytes.len(), limit));
     }
     Ok(Bytes::copy_from_slice(bytes))
@@ -33,6 +35,7 @@ pub(super) fn writes(batch: Batch) -> Result<Writes> {
     Ok(writes)
 }
 
+/// What one write counts towards the size of a batch or a transaction.
 pub(super) fn write_bytes(key: &Bytes, value: &Option<Bytes>) -> usize {
     key.len() + value.as_ref().map_or(0, Bytes::len)
 }
@@ -46,16 +49,17 @@ pub(super) fn check_atomic(what: &str, size_bytes: usize) -> Result<()> {
 
 pub(super) fn span<K: AsRef<[u8]>>(range: impl RangeBounds<K>) -> Span {
     let own = |bound: Bound<&K>| bound.map(|key| Bytes::copy_from_slice(key.as_ref()));
-    storable(own(range.start_bound()), own(range.end_bound()))
+    clamp_to_key_size(own(range.start_bound()), own(range.end_bound()))
 }
 
 pub(super) fn prefix(prefix: &[u8]) -> Span {
     let start = Bound::Included(Bytes::copy_from_slice(prefix));
-    storable(start, Storage::prefix_end(prefix).map(Bytes::from))
+    clamp_to_key_size(start, Storage::prefix_end(prefix).map(Bytes::from))
 }
 
-/// Cuts bounds to the longest key, which leaves the same keys between them.
-fn storable(mut start: Bound<Bytes>, mut end: Bound<Bytes>) -> Span {
+/// Shortens a bound that is longer than any key can be. The span still holds the same keys: the
+/// shortened bound sorts before the original, so it is outside as a start, and inside as an end.
+fn clamp_to_key_size(mut start: Bound<Bytes>, mut end: Bound<Bytes>) -> Span {
     let cut = |bound: &Bound<Bytes>| match bound {
         Bound::Included(key) | Bound::Excluded(key) if key.len() > MAX_KEY_BYTES => {
             Some(key.slice(..MAX_KEY_BYTES))

@@ -3,10 +3,9 @@
 use quorate_engine::Result;
 
 use super::Client;
+use super::backend::Backend;
 use crate::net::block_on;
-use quorate_protocol::catalog::Protocol;
 use quorate_protocol::secrecy::{RekeyProgress, Rekeyed, rekey};
-use quorate_protocol::{causal, counter, quorum, voting};
 
 impl Client {
     /// Gives a secret keyspace a new key, and re-encrypts its values while it stays in use.
@@ -15,6 +14,17 @@ impl Client {
     /// step, and `on_progress` is called between steps. If an earlier re-key was cut short, this
     /// finishes that one instead, unless a revocation or a change of members has made a new key
     /// due.
+    ///
+    /// ```
+    #[doc = include_str!("../example_cluster.txt")]
+    /// # client.admin().create_keyspace("passwords", quorate::Policy::quorum().secret(1))?;
+    /// let passwords = client.keyspace("passwords")?;
+    /// passwords.insert("mail", "correct horse")?;
+    ///
+    /// client.rekey("passwords", |progress| println!("{progress}"))?;
+    /// assert_eq!(passwords.get("mail")?.unwrap(), "correct horse");
+    /// # Ok::<(), quorate::Error>(())
+    /// ```
     pub fn rekey(
         &self,
         keyspace: &str,
@@ -30,25 +40,12 @@ impl Client {
         on_progress: impl FnMut(&RekeyProgress) + Send,
     ) -> Result<Rekeyed> {
         let keyspace = self.keyspace_async(keyspace).await?;
-        let (link, keyring, id) = (&self.link, &self.process.keyring, keyspace.entry.id);
-        let (call, offered_by) = ("re-keying", "secret keyspaces");
-        match keyspace.entry.protocol() {
-            Protocol::Counter => {
-                let values: &counter::Handle = keyspace.handle(call, offered_by)?;
-                rekey(link, keyring, id, values, on_progress).await
-            }
-            Protocol::Quorum => {
-                let values: &quorum::Handle = keyspace.handle(call, offered_by)?;
-                rekey(link, keyring, id, values, on_progress).await
-            }
-            Protocol::Voting => {
-                let values: &voting::Handle = keyspace.handle(call, offered_by)?;
-                rekey(link, keyring, id, values, on_progress).await
-            }
-            Protocol::Causal => {
-                let values: &causal::Handle = keyspace.handle(call, offered_by)?;
-                rekey(link, keyring, id, values, on_progress).await
-            }
+        let (link, keyring, id) = (&self.link, &self.shared.keyring, keyspace.entry.id);
+        match &*keyspace.backend {
+            Backend::Quorum(values) => rekey(link, keyring, id, values, on_progress).await,
+            Backend::Counter(values) => rekey(link, keyring, id, values, on_progress).await,
+            Backend::Voting(values) => rekey(link, keyring, id, values, on_progress).await,
+            Backend::Causal(values) => rekey(link, keyring, id, values, on_progress).await,
         }
     }
 }

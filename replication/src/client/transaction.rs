@@ -1,22 +1,22 @@
-//! Runs a caller's closure as a transaction, again and again until it meets no conflict.
+//! Transactions within one quorum or voting keyspace.
 
+use std::cell::Cell;
+use std::marker::PhantomData;
 use std::ops::RangeBounds;
 
-use bytes::Bytes;
-use quorate_engine::{Error, ErrorKind, Result, Value};
+use quorate_engine::{Error, Result, Value};
 
-use super::backend::Attempt;
-use super::iter::MAX_PAGE_ROWS;
-use super::{SharedKeyspace, limits};
+use super::keyspace::SharedKeyspace;
+use super::limits;
+use super::tx_core::{TxCore, run_transaction};
 use crate::net::block_on;
-use quorate_protocol::runtime::Span;
 
 /// Reads and writes that take effect together. See [`SharedKeyspace::transaction`].
 pub struct SharedTransaction {
-    attempt: Box<dyn Attempt>,
-    written_bytes: usize,
-    /// Remembered, because the closure may turn the error into one of its own, or ignore it.
-    failed_read: Option<Error>,
+    core: TxCore,
+    keyspace: SharedKeyspace,
+    /// The public API promises `Send`, and not `Sync`.
+    not_sync: PhantomData<Cell<()>>,
 }
 
 impl SharedKeyspace {
@@ -24,6 +24,27 @@ impl SharedKeyspace {
     ///
     /// After a conflict `body` runs again, so it should have no other effects. If it returns an
     /// error, nothing is written. Quorum and voting keyspaces have transactions.
+    ///
+    /// ```
+    #[doc = include_str!("../example_cluster.txt")]
+    /// use std::error::Error;
+    ///
+    /// # let seats = client.keyspace("default")?;
+    /// let book = |name: &str| -> Result<usize, Box<dyn Error>> {
+    ///     seats.transaction(|tx| {
+    ///         let taken = tx.scan_prefix("seat/")?.len();
+    ///         if taken == 2 {
+    ///             return Err("sold out".into());
+    ///         }
+    ///         tx.insert(format!("seat/{taken}"), name)?;
+    ///         Ok(taken)
+    ///     })
+    /// };
+    /// assert_eq!(book("ada").unwrap(), 0);
+    /// assert_eq!(book("bob").unwrap(), 1);
+    /// assert_eq!(book("eve").unwrap_err().to_string(), "sold out");
+    /// # Ok::<(), quorate::Error>(())
+    /// ```
     pub fn transaction<T, E: From<Error>>(
         &self,
         mut body: impl FnMut(&mut SharedTransaction) -> Result<T, E>,
@@ -32,30 +53,30 @@ impl SharedKeyspace {
     }
 
     /// The async form of [`transaction`](Self::transaction).
+    ///
+    /// ```no_run
+    /// # async fn archive(mail: quorate::SharedKeyspace) -> quorate::Result<()> {
+    /// mail.transaction_async(async |tx| {
+    ///     let letter = tx.get_async("inbox/7").await?;
+    ///     tx.insert("archive/7", letter.unwrap_or_default())?;
+    ///     tx.remove("inbox/7")
+    /// })
+    /// .await
+    /// # }
+    /// ```
     pub async fn transaction_async<T, E: From<Error>>(
         &self,
-        mut body: impl AsyncFnMut(&mut SharedTransaction) -> Result<T, E>,
+        body: impl AsyncFnMut(&mut SharedTransaction) -> Result<T, E>,
     ) -> Result<T, E> {
         let operation = self.client.link.operation(self.entry.id);
-        loop {
-            let mut transaction = SharedTransaction {
-                attempt: self.backend.begin()?,
-                written_bytes: 0,
-                failed_read: None,
-            };
-            let outcome = body(&mut transaction).await;
-            // The closure's own error counts only if what it read was true.
-            let ending = match (transaction.failed_read, &outcome) {
-                (Some(error), _) => Err(error),
-                (None, Ok(_)) => self.client.run(transaction.attempt.commit()).await,
-                (None, Err(_)) => self.client.run(transaction.attempt.validate()).await,
-            };
-            match ending {
-                Ok(()) => return outcome,
-                Err(error) if error.kind() != ErrorKind::Conflict => return Err(error.into()),
-                Err(conflict) => operation.retry().await.map_err(|_| conflict)?,
-            }
-        }
+        let begin = || {
+            Ok(SharedTransaction {
+                core: TxCore::within(self)?,
+                keyspace: self.clone(),
+                not_sync: PhantomData,
+            })
+        };
+        run_transaction(&self.client, operation, begin, |tx| tx.core, body).await
     }
 }
 
@@ -67,11 +88,11 @@ impl SharedTransaction {
 
     /// The async form of [`get`](Self::get).
     pub async fn get_async(&mut self, key: impl AsRef<[u8]>) -> Result<Option<Value>> {
-        let value = self.attempt.get(limits::key(key.as_ref())?).await;
-        Ok(self.note(value)?.map(|value| value[..].into()))
+        let key = limits::key(key.as_ref())?;
+        self.core.get(&self.keyspace, key).await
     }
 
-    /// All rows of a range. A key that another transaction adds to it is a conflict.
+    /// All rows of a range. A key that another transaction adds to it (a phantom) is a conflict.
     pub fn range<K: AsRef<[u8]>>(
         &mut self,
         range: impl RangeBounds<K>,
@@ -84,7 +105,7 @@ impl SharedTransaction {
         &mut self,
         range: impl RangeBounds<K>,
     ) -> Result<Vec<(Value, Value)>> {
-        self.rows(limits::span(range)).await
+        self.core.rows(&self.keyspace, limits::span(range)).await
     }
 
     /// All rows whose keys start with `prefix`.
@@ -97,46 +118,20 @@ impl SharedTransaction {
         &mut self,
         prefix: impl AsRef<[u8]>,
     ) -> Result<Vec<(Value, Value)>> {
-        self.rows(limits::prefix(prefix.as_ref())).await
+        self.core
+            .rows(&self.keyspace, limits::prefix(prefix.as_ref()))
+            .await
     }
 
     /// Sets `key` to `value` when the transaction commits.
     pub fn insert(&mut self, key: impl AsRef<[u8]>, value: impl AsRef<[u8]>) -> Result<()> {
-        self.put(
-            limits::key(key.as_ref())?,
-            Some(limits::value(value.as_ref())?),
-        )
+        let (key, value) = (limits::key(key.as_ref())?, limits::value(value.as_ref())?);
+        self.core.put(&self.keyspace, key, Some(value))
     }
 
     /// Removes `key` when the transaction commits.
     pub fn remove(&mut self, key: impl AsRef<[u8]>) -> Result<()> {
-        self.put(limits::key(key.as_ref())?, None)
-    }
-
-    fn put(&mut self, key: Bytes, value: Option<Bytes>) -> Result<()> {
-        let written_bytes = self.written_bytes + limits::write_bytes(&key, &value);
-        limits::check_atomic("transaction", written_bytes)?;
-        self.written_bytes = written_bytes;
-        self.attempt.put(key, value);
-        Ok(())
-    }
-
-    async fn rows(&mut self, span: Span) -> Result<Vec<(Value, Value)>> {
-        let (mut rows, mut rest) = (Vec::new(), Some(span));
-        while let Some(span) = rest.filter(|span| !span.is_empty()) {
-            let page = self.attempt.scan(span, MAX_PAGE_ROWS).await;
-            let page = self.note(page)?;
-            rows.extend(
-                page.rows
-                    .iter()
-                    .map(|(key, value)| (key[..].into(), value[..].into())),
-            );
-            rest = page.rest;
-        }
-        Ok(rows)
-    }
-
-    fn note<T>(&mut self, read: Result<T>) -> Result<T> {
-        read.inspect_err(|error| self.failed_read = Some(error.clone()))
+        self.core
+            .put(&self.keyspace, limits::key(key.as_ref())?, None)
     }
 }

@@ -11,7 +11,8 @@ use tokio::runtime::Handle;
 use tokio::task::AbortHandle;
 
 use super::connection::Connection;
-use super::{Home, Tls};
+use super::local::{InProcessRequest, LocalNode};
+use super::tls::Tls;
 use crate::folder::{self, Redirects};
 use quorate_protocol::catalog::Catalog;
 use quorate_protocol::identity::{Credential, PublicKey};
@@ -21,18 +22,20 @@ use quorate_protocol::runtime::{
 };
 
 /// How long a process that is ending waits for its last messages to leave.
-const LINGER: Duration = Duration::from_millis(200);
+const DRAIN_TIMEOUT: Duration = Duration::from_millis(200);
 
+/// Sends the requests of one client or node. It knows no member until it has learned a catalog.
 pub struct Dialer {
     runtime: Handle,
     started: Instant,
     redirects: Redirects,
-    home: Option<Home>,
+    local_node: Option<LocalNode>,
     state: Mutex<State>,
 }
 
 struct State {
     tls: Arc<Tls>,
+    /// Who the local node takes this process's requests to be from.
     caller: Arc<Caller>,
     peers: BTreeMap<NodeId, Peer>,
 }
@@ -40,24 +43,28 @@ struct State {
 struct Peer {
     address: String,
     key: PublicKey,
-    call: Option<Call>,
+    task: Option<ConnectionTask>,
 }
 
-/// A connection, which closes when this is dropped.
-struct Call(Arc<Connection>, AbortHandle);
+/// A connection and the task that runs it. Dropping this closes the connection.
+struct ConnectionTask {
+    connection: Arc<Connection>,
+    abort: AbortHandle,
+}
 
-impl Drop for Call {
+impl Drop for ConnectionTask {
     fn drop(&mut self) {
-        self.1.abort();
+        self.abort.abort();
     }
 }
 
 impl Dialer {
+    /// Connections and timers will run on `runtime`. Requests to `local_node` skip the network.
     pub fn new(
         runtime: Handle,
         credential: &Credential,
         redirects: Redirects,
-        home: Option<Home>,
+        local_node: Option<LocalNode>,
     ) -> Result<Arc<Self>> {
         let state = Mutex::new(State {
             tls: Arc::new(Tls::new(credential)?),
@@ -69,47 +76,52 @@ impl Dialer {
             runtime,
             started,
             redirects,
-            home,
+            local_node,
             state,
         }))
     }
 
-    pub fn tls(&self) -> Arc<Tls> {
+    /// The TLS settings of the current credential.
+    pub(super) fn tls(&self) -> Arc<Tls> {
         Arc::clone(&self.state.lock().tls)
     }
 
-    /// Hangs up, so that every node sees the new certificate.
-    pub fn renew(&self, credential: &Credential) -> Result<()> {
+    /// Takes up a renewed credential, and closes every connection, so that each node sees the new
+    /// certificate in a new handshake.
+    pub(crate) fn renew(&self, credential: &Credential) -> Result<()> {
         let tls = Arc::new(Tls::new(credential)?);
         let mut state = self.state.lock();
         (state.tls, state.caller) = (tls, Arc::new(credential.into()));
-        state.peers.values_mut().for_each(|peer| peer.call = None);
+        state.peers.values_mut().for_each(|peer| peer.task = None);
         Ok(())
     }
 
-    /// Waits briefly for requests that no caller waits for, such as a write's last copies.
-    pub async fn linger(&self) {
-        let until = Instant::now() + LINGER;
+    /// Waits briefly until queued requests are written. Some have no caller waiting for them, such
+    /// as those to the replicas beyond a write's quorum.
+    pub(crate) async fn drain(&self) {
+        let until = Instant::now() + DRAIN_TIMEOUT;
         let is_busy = || {
             let state = self.state.lock();
-            let mut calls = state.peers.values().flat_map(|peer| &peer.call);
-            calls.any(|call| call.0.has_unsent_requests())
+            let mut tasks = state.peers.values().flat_map(|peer| &peer.task);
+            tasks.any(|task| task.connection.has_unsent_requests())
         };
         while is_busy() && Instant::now() < until {
             tokio::time::sleep(Duration::from_millis(1)).await;
         }
     }
 
+    /// The connection to `node`, dialled now if need be. `None` if `node` is no member.
     fn connection(&self, node: NodeId) -> Option<Arc<Connection>> {
         let State { tls, peers, .. } = &mut *self.state.lock();
         let peer = peers.get_mut(&node)?;
-        peer.call.take_if(|call| call.0.is_spent());
-        let call = peer.call.get_or_insert_with(|| {
+        peer.task.take_if(|task| task.connection.should_redial());
+        let task = peer.task.get_or_insert_with(|| {
             let connection = Arc::<Connection>::default();
             let run = Arc::clone(&connection).run(Arc::clone(tls), peer.address.clone(), peer.key);
-            Call(connection, self.runtime.spawn(run).abort_handle())
+            let abort = self.runtime.spawn(run).abort_handle();
+            ConnectionTask { connection, abort }
         });
-        Some(Arc::clone(&call.0))
+        Some(Arc::clone(&task.connection))
     }
 }
 
@@ -121,9 +133,13 @@ impl Network for Dialer {
                 "the request has {size_bytes} bytes, and the limit is {} MiB",
                 MAX_MESSAGE_BYTES >> 20
             ))
-        } else if let Some(home) = self.home.as_ref().filter(|home| home.serves(to)) {
+        } else if let Some(local) = self.local_node.as_ref().filter(|local| local.reaches(to)) {
             let caller = Arc::clone(&self.state.lock().caller);
-            return home.send(caller, envelope, responder);
+            return local.send(InProcessRequest {
+                caller,
+                envelope,
+                responder,
+            });
         } else if let Some(connection) = self.connection(to) {
             return connection.send(envelope, responder);
         } else {
@@ -146,7 +162,7 @@ impl Network for Dialer {
             peers.entry(node).or_insert_with(|| Peer {
                 address: self.redirects.resolve(&member.address).to_owned(),
                 key: member.key,
-                call: None,
+                task: None,
             });
         }
     }
@@ -159,7 +175,7 @@ impl Network for Dialer {
     }
 
     fn sleep_until(&self, uptime: Duration) -> BoxFuture<'static, ()> {
-        // The timer belongs to our runtime, whichever thread or executor polls it.
+        // Binds the timer to this runtime, so that any thread or executor can poll it.
         let _context = self.runtime.enter();
         Box::pin(tokio::time::sleep_until((self.started + uptime).into()))
     }

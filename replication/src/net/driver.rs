@@ -1,4 +1,7 @@
-//! Feeds a node's [`Core`] with requests and ticks, commits its groups, and routes what comes out.
+//! Feeds a node's [`Core`] with requests and ticks, runs its group commits, and routes its messages.
+//!
+//! Everything here runs on the node's one thread, the sync included, so no request is served while
+//! a commit is under way. Messages leave only from [`Driver::commit`], once their writes are durable.
 
 use std::collections::HashMap;
 use std::panic::{AssertUnwindSafe, catch_unwind};
@@ -9,9 +12,10 @@ use quorate_engine::ErrorKind;
 use tokio::sync::{Notify, mpsc};
 use tokio::time::sleep;
 
-use super::home::Visit;
+use super::dialer::Dialer;
+use super::frame::Frame;
+use super::local::InProcessRequest;
 use super::outbox::Outbox;
-use super::{Dialer, Frame};
 use quorate_protocol::catalog::Catalog;
 use quorate_protocol::identity::{Chain, Credential};
 use quorate_protocol::ids::NodeId;
@@ -21,12 +25,15 @@ use quorate_protocol::runtime::{
     Ticket,
 };
 
-/// The connection on the tickets of callers in this process.
-const HOME: u64 = u64::MAX;
+/// The connection number on the tickets of in-process requests.
+const IN_PROCESS: u64 = u64::MAX;
+/// How often the open connections' certificates are checked again.
 const TICKS_PER_SWEEP: u32 = 10;
 
-pub struct Driver {
+/// The owner of a running node's [`Core`].
+pub(crate) struct Driver {
     dialer: Arc<Dialer>,
+    /// The node as a caller. Its catalog is kept in step with the core's.
     link: Link,
     commit_is_due: Notify,
     state: Mutex<State>,
@@ -34,19 +41,22 @@ pub struct Driver {
 
 struct State {
     core: Core,
-    numbers_used: u64,
+    /// Numbers connections and in-process requests. None is used twice, so a late answer cannot
+    /// reach another caller.
+    last_number: u64,
     connections: HashMap<u64, (Arc<Caller>, Arc<Outbox>)>,
-    visitors: HashMap<u64, Responder>,
+    /// The in-process requests that await an answer.
+    in_process: HashMap<u64, Responder>,
 }
 
 impl Driver {
-    pub fn new(core: Core, dialer: Arc<Dialer>, link: Link) -> Arc<Self> {
+    pub(crate) fn new(core: Core, dialer: Arc<Dialer>, link: Link) -> Arc<Self> {
         link.adopt(core.catalog());
         let state = Mutex::new(State {
             core,
-            numbers_used: 0,
+            last_number: 0,
             connections: HashMap::new(),
-            visitors: HashMap::new(),
+            in_process: HashMap::new(),
         });
         let commit_is_due = Notify::new();
         Arc::new(Self {
@@ -57,38 +67,40 @@ impl Driver {
         })
     }
 
-    /// Runs for as long as the runtime lasts.
-    pub async fn run(self: Arc<Self>, visits: mpsc::Receiver<Visit>) {
-        tokio::spawn(Arc::clone(&self).receive(visits));
-        tokio::spawn(Arc::clone(&self).keep_time());
+    /// Serves in-process `requests`, ticks and commits, for as long as the runtime lasts.
+    pub(crate) async fn run(self: Arc<Self>, requests: mpsc::Receiver<InProcessRequest>) {
+        tokio::spawn(Arc::clone(&self).receive(requests));
+        tokio::spawn(Arc::clone(&self).tick_forever());
         loop {
-            // This task's turn comes after those of all connections that are ready, so their
-            // requests share the sync.
+            // Group commit: the runtime polls this task after all the connections that are ready,
+            // so their requests share one sync.
             self.commit_is_due.notified().await;
             self.commit(&mut self.state.lock());
         }
     }
 
-    pub fn renew(&self, credential: Arc<Credential>) -> quorate_engine::Result<()> {
+    /// Takes up the node's renewed certificate, for serving, calling and signing.
+    pub(crate) fn renew(&self, credential: Arc<Credential>) -> quorate_engine::Result<()> {
         self.dialer.renew(&credential)?;
         self.link.renew(Arc::clone(&credential));
         self.state.lock().core.step().credential = credential;
         Ok(())
     }
 
-    pub fn take_renewal(&self) -> Option<Chain> {
+    /// A certificate that an administrator has sent, and that is not yet in the node's folder.
+    pub(crate) fn take_renewal(&self) -> Option<Chain> {
         self.state.lock().core.take_renewal()
     }
 
-    /// The node's own view of itself, which needs no certificate.
-    pub fn status(&self) -> (Arc<Catalog>, NodeStatus) {
+    /// The node's catalog and status. It is no request, so it works with an expired certificate.
+    pub(crate) fn status(&self) -> (Arc<Catalog>, NodeStatus) {
         let core = &mut self.state.lock().core;
         self.commit_is_due.notify_one();
         (core.catalog(), core.status())
     }
 
     /// Commits what is pending, lazy writes included, before a clean stop.
-    pub fn finish(&self) {
+    pub(crate) fn finish(&self) {
         self.tick();
         self.commit(&mut self.state.lock());
     }
@@ -105,7 +117,7 @@ impl Driver {
 
     fn step(&self, step: impl FnOnce(&mut Core)) {
         let mut state = self.state.lock();
-        guarded(&mut state.core, step);
+        catch_panic(&mut state.core, step);
         if state.core.group_is_full() {
             self.commit(&mut state);
         } else {
@@ -114,7 +126,7 @@ impl Driver {
     }
 
     fn commit(&self, state: &mut State) {
-        let Some(outputs) = guarded(&mut state.core, Core::commit) else {
+        let Some(outputs) = catch_panic(&mut state.core, Core::commit) else {
             return;
         };
         self.link.adopt(state.core.catalog());
@@ -126,22 +138,22 @@ impl Driver {
         }
     }
 
-    async fn receive(self: Arc<Self>, mut visits: mpsc::Receiver<Visit>) {
-        while let Some((caller, request, responder)) = visits.recv().await {
-            let ticket = responder.map_or(Ticket::NONE, |responder| {
+    async fn receive(self: Arc<Self>, mut requests: mpsc::Receiver<InProcessRequest>) {
+        while let Some(sent) = requests.recv().await {
+            let ticket = sent.responder.map_or(Ticket::NONE, |responder| {
                 let mut state = self.state.lock();
                 let request = state.next_number();
-                state.visitors.insert(request, responder);
+                state.in_process.insert(request, responder);
                 Ticket {
-                    connection: HOME,
+                    connection: IN_PROCESS,
                     request,
                 }
             });
-            self.handle(&caller, ticket, request);
+            self.handle(&sent.caller, ticket, sent.envelope);
         }
     }
 
-    async fn keep_time(self: Arc<Self>) {
+    async fn tick_forever(self: Arc<Self>) {
         loop {
             for _ in 0..TICKS_PER_SWEEP {
                 self.tick();
@@ -156,6 +168,7 @@ impl Driver {
         recognise(&self.state.lock().core, caller)
     }
 
+    /// Registers a connection, and returns the number for its tickets.
     pub(super) fn connect(&self, caller: &Arc<Caller>, outbox: &Arc<Outbox>) -> u64 {
         let mut state = self.state.lock();
         let number = state.next_number();
@@ -172,17 +185,17 @@ impl Driver {
 
 impl State {
     fn next_number(&mut self) -> u64 {
-        self.numbers_used += 1;
-        self.numbers_used
+        self.last_number += 1;
+        self.last_number
     }
 
     fn answer(&mut self, ticket: Ticket, answer: Answer) {
-        if ticket.connection == HOME {
-            if let Some(responder) = self.visitors.remove(&ticket.request) {
+        if ticket.connection == IN_PROCESS {
+            if let Some(responder) = self.in_process.remove(&ticket.request) {
                 responder.respond(answer);
             }
         } else if let Some((_, outbox)) = self.connections.get(&ticket.connection) {
-            // The caller would hang up on a longer reply, and lose its other answers.
+            // The caller would close the connection on a longer frame, and lose its other answers.
             let answer = match answer {
                 Ok(reply) if reply.len() > MAX_MESSAGE_BYTES => Err(Refusal::Lost),
                 answer => answer,
@@ -191,9 +204,10 @@ impl State {
         }
     }
 
-    /// Closes the connections of callers that have been revoked, removed or have expired.
+    /// Forgets abandoned in-process requests, and closes the connections of callers that have been
+    /// revoked or removed, or whose certificates have expired.
     fn sweep(&mut self) {
-        self.visitors
+        self.in_process
             .retain(|_, responder| !responder.is_abandoned());
         self.connections.retain(|_, (caller, outbox)| {
             let refused = recognise(&self.core, caller).err();
@@ -204,7 +218,8 @@ impl State {
     }
 }
 
-/// A node that is not yet known as a member may connect: each of its requests is judged anew.
+/// Lets in a node that this node's catalog does not yet list, since the catalog may be behind.
+/// That is safe, because the core checks the caller again on each request.
 fn recognise(core: &Core, caller: &Caller) -> Result<Option<NodeId>, Refusal> {
     match core.recognise(caller) {
         Err(error) if error.kind() == ErrorKind::Unavailable => Ok(None),
@@ -212,8 +227,9 @@ fn recognise(core: &Core, caller: &Caller) -> Result<Option<NodeId>, Refusal> {
     }
 }
 
-/// A bug that one request sets off costs its group, and not the process that embeds the node.
-fn guarded<T>(core: &mut Core, step: impl FnOnce(&mut Core) -> T) -> Option<T> {
+/// Turns a panic into a failed group commit, so that a bug which one request triggers does not take
+/// down the node, or the program that embeds it.
+fn catch_panic<T>(core: &mut Core, step: impl FnOnce(&mut Core) -> T) -> Option<T> {
     let outcome = catch_unwind(AssertUnwindSafe(|| step(core)));
     if outcome.is_err() {
         core.abandon_group(Refusal::Storage("met an internal error".into()));

@@ -1,8 +1,10 @@
-//! What a connection carries.
+//! The wire format: a connection carries frames, in both directions.
 //!
 //! ```text
 //! header length: u16 | body length: u32 | header | body        (little-endian)
 //! ```
+//!
+//! The header is a [`Header`] in postcard. The body is a request, a reply or a refusal.
 
 use std::io;
 use std::time::Duration;
@@ -12,36 +14,45 @@ use serde::{Deserialize, Serialize};
 use tokio::io::{AsyncRead, AsyncReadExt};
 use tokio::time::timeout;
 
-use quorate_protocol::codec::{Malformed, decode};
+use quorate_protocol::codec::{Malformed, decode, encode};
 use quorate_protocol::ids::Epoch;
 use quorate_protocol::runtime::{Answer, Envelope, MAX_MESSAGE_BYTES, Refusal, Service};
 
 const LENGTHS_BYTES: usize = 6;
 const MAX_HEADER_BYTES: usize = 48;
+/// The least by which the read buffer grows.
 const READ_BYTES: usize = 32 << 10;
 
 /// Each side sends something at least this often.
-pub(super) const HEARTBEAT: Duration = Duration::from_secs(2);
-/// A connection on which nothing moves for this long is given up.
-pub(super) const SILENCE: Duration = Duration::from_secs(10);
+pub(super) const HEARTBEAT_INTERVAL: Duration = Duration::from_secs(2);
+/// A connection is closed when a read or a write makes no progress for this long.
+pub(super) const STALL_TIMEOUT: Duration = Duration::from_secs(10);
 
+/// The number of a request that wants no answer.
+pub(super) const ONE_WAY: u64 = 0;
+
+/// One unit on a connection.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Frame {
     /// The node's first frame, if it accepts the caller's certificate.
     Welcome,
-    /// The node's last frame. It has not acted on requests that it has not welcomed.
+    /// The node's last frame. If no `Welcome` came before it, the node has read no request.
     Goodbye(Refusal),
+    /// Keeps an idle connection from timing out.
     Heartbeat,
-    /// Number 0 wants no answer.
+    /// A request, with a number that the caller chose. Number 0 marks a one-way message.
     Request(u64, Envelope),
+    /// The reply to the request of that number, or its refusal. Answers come in any order.
     Answer(u64, Answer),
 }
 
+/// Variants are encoded by position, so a new one goes last.
 #[derive(Serialize, Deserialize)]
 enum Header {
     Welcome,
     Goodbye,
     Heartbeat,
+    /// The request's number, and its envelope's `service`, `epoch` and `keyspace_epoch`.
     Request(u64, Service, Epoch, Epoch),
     Reply(u64),
     Refusal(u64),
@@ -50,10 +61,9 @@ enum Header {
 impl Frame {
     /// Appends all but the body to `buffer`, and returns the body, which may be too large to copy.
     pub fn encode_head(self, buffer: &mut Vec<u8>) -> Bytes {
-        let refusal = |refusal: Refusal| quorate_protocol::codec::encode(&refusal);
         let (header, body) = match self {
             Self::Welcome => (Header::Welcome, Bytes::new()),
-            Self::Goodbye(why) => (Header::Goodbye, refusal(why)),
+            Self::Goodbye(why) => (Header::Goodbye, encode(&why)),
             Self::Heartbeat => (Header::Heartbeat, Bytes::new()),
             Self::Request(number, envelope) => {
                 let Envelope {
@@ -68,7 +78,7 @@ impl Frame {
                 )
             }
             Self::Answer(number, Ok(reply)) => (Header::Reply(number), reply),
-            Self::Answer(number, Err(why)) => (Header::Refusal(number), refusal(why)),
+            Self::Answer(number, Err(why)) => (Header::Refusal(number), encode(&why)),
         };
         let mut space = [0; MAX_HEADER_BYTES];
         let header = postcard::to_slice(&header, &mut space).expect("every header fits");
@@ -78,6 +88,7 @@ impl Frame {
         body
     }
 
+    /// The frame whose header and body these are.
     pub fn decode(header: &[u8], body: Bytes) -> Result<Self, Malformed> {
         Ok(match decode(header)? {
             Header::Welcome => Self::Welcome,
@@ -97,7 +108,7 @@ impl Frame {
         })
     }
 
-    /// Roughly the memory that it holds.
+    /// Roughly the memory that the frame holds, for the limits on queues.
     pub(super) fn size_bytes(&self) -> usize {
         size_of::<Self>()
             + match self {
@@ -107,22 +118,25 @@ impl Frame {
     }
 }
 
+/// Cuts a stream into frames. It refuses an overlong frame before it allocates for it.
 pub struct FrameReader<R> {
     stream: R,
     buffer: BytesMut,
 }
 
 impl<R: AsyncRead + Unpin> FrameReader<R> {
+    /// `stream` must be at the start of a frame.
     pub fn new(stream: R) -> Self {
         let buffer = BytesMut::new();
         Self { stream, buffer }
     }
 
-    /// The size of the next frame's body, so that memory can be set aside before it is read.
+    /// The size of the next frame's body, so that memory can be reserved before it is read.
     pub async fn peek_size(&mut self) -> io::Result<usize> {
         Ok(self.peek_lengths().await?.1)
     }
 
+    /// The next frame. Fails if the stream ends or stalls, or the frame is malformed.
     pub async fn next(&mut self) -> io::Result<Frame> {
         let (header_bytes, body_bytes) = self.peek_lengths().await?;
         self.fill(LENGTHS_BYTES + header_bytes + body_bytes).await?;
@@ -133,15 +147,16 @@ impl<R: AsyncRead + Unpin> FrameReader<R> {
             // Otherwise an idle connection would keep the large allocation alive.
             self.buffer = BytesMut::from(&self.buffer[..]);
         }
-        Frame::decode(&header, body).map_err(|_| garbage("a frame cannot be decoded"))
+        Frame::decode(&header, body).map_err(|_| invalid_data("a frame cannot be decoded"))
     }
 
+    /// The lengths of the next frame's header and body.
     async fn peek_lengths(&mut self) -> io::Result<(usize, usize)> {
         self.fill(LENGTHS_BYTES).await?;
         let mut lengths = &self.buffer[..];
         let (header, body) = (lengths.get_u16_le().into(), lengths.get_u32_le() as usize);
         if header > MAX_HEADER_BYTES || body > MAX_MESSAGE_BYTES {
-            return Err(garbage("a frame is too long"));
+            return Err(invalid_data("a frame is too long"));
         }
         Ok((header, body))
     }
@@ -152,7 +167,7 @@ impl<R: AsyncRead + Unpin> FrameReader<R> {
             if self.buffer.capacity() - self.buffer.len() < missing.max(READ_BYTES / 8) {
                 self.buffer.reserve(missing.max(READ_BYTES));
             }
-            if timeout(SILENCE, self.stream.read_buf(&mut self.buffer)).await?? == 0 {
+            if timeout(STALL_TIMEOUT, self.stream.read_buf(&mut self.buffer)).await?? == 0 {
                 return Err(io::ErrorKind::UnexpectedEof.into());
             }
         }
@@ -160,6 +175,6 @@ impl<R: AsyncRead + Unpin> FrameReader<R> {
     }
 }
 
-pub(super) fn garbage(what: &str) -> io::Error {
+pub(super) fn invalid_data(what: &str) -> io::Error {
     io::Error::new(io::ErrorKind::InvalidData, what)
 }

@@ -12,19 +12,23 @@ use tokio::net::TcpListener;
 use tokio::task::AbortHandle;
 use tokio::time::{sleep, timeout};
 
-use super::frame::{Frame, FrameReader, SILENCE, garbage};
+use super::dialer::Dialer;
+use super::driver::Driver;
+use super::frame::{Frame, FrameReader, ONE_WAY, STALL_TIMEOUT, invalid_data};
 use super::outbox::Outbox;
-use super::quota::{Quota, Quotas, SMALL_REQUEST_BYTES};
+use super::quota::{MAX_SMALL_REQUEST_BYTES, Quota, Quotas};
 use super::tls::Stream;
-use super::{Dialer, Driver};
 use quorate_protocol::runtime::{Caller, Refusal, Ticket};
 
-/// When more are under way, the oldest is dropped: strangers who stall cannot keep others out.
+/// Past this many TLS handshakes, the oldest is dropped, so that stalled ones keep nobody out.
 const MAX_HANDSHAKES: usize = 256;
-/// A large request that comes more slowly than this loses the room that was set aside for it.
-const SLOWEST_BYTES_PER_SECOND: usize = 32 << 10;
+/// A large request that arrives more slowly ends its connection, which frees its reservation.
+const MIN_BYTES_PER_SECOND: usize = 32 << 10;
+/// The pause after a failed `accept`, which would otherwise fail again at once.
+const ACCEPT_PAUSE: Duration = Duration::from_millis(50);
 
-pub fn bind(address: &str) -> Result<Socket> {
+/// Takes the port on the calling thread, so that a failure is reported when the node starts.
+pub(crate) fn bind(address: &str) -> Result<Socket> {
     let bound =
         Socket::bind(address).and_then(|socket| socket.set_nonblocking(true).map(|()| socket));
     bound.map_err(|error| {
@@ -34,7 +38,7 @@ pub fn bind(address: &str) -> Result<Socket> {
 }
 
 /// Serves every caller with a certificate of the cluster, for as long as the runtime lasts.
-pub async fn listen(socket: Socket, dialer: Arc<Dialer>, driver: Arc<Driver>) {
+pub(crate) async fn listen(socket: Socket, dialer: Arc<Dialer>, driver: Arc<Driver>) {
     let listener = match TcpListener::from_std(socket) {
         Ok(listener) => listener,
         Err(error) => return tracing::error!("cannot accept connections: {error}"),
@@ -44,6 +48,7 @@ pub async fn listen(socket: Socket, dialer: Arc<Dialer>, driver: Arc<Driver>) {
     loop {
         let accepted = listener.accept().await;
         handshakes.retain(|handshake| !handshake.is_finished());
+        // `accept` fails when file descriptors run out, and dropping a handshake frees one.
         if (handshakes.len() == MAX_HANDSHAKES || accepted.is_err())
             && let Some(oldest) = handshakes.pop_front()
         {
@@ -53,13 +58,13 @@ pub async fn listen(socket: Socket, dialer: Arc<Dialer>, driver: Arc<Driver>) {
             Ok(accepted) => accepted,
             Err(error) => {
                 tracing::warn!("could not accept a connection: {error}");
-                sleep(Duration::from_millis(50)).await;
+                sleep(ACCEPT_PAUSE).await;
                 continue;
             }
         };
         let (tls, driver, quotas) = (dialer.tls(), Arc::clone(&driver), Arc::clone(&quotas));
         let handshake = tokio::spawn(async move {
-            match timeout(SILENCE, tls.accept(socket)).await {
+            match timeout(STALL_TIMEOUT, tls.accept(socket)).await {
                 Ok(Ok((stream, caller))) => {
                     tokio::spawn(serve(stream, Arc::new(caller), driver, quotas));
                 }
@@ -68,9 +73,11 @@ pub async fn listen(socket: Socket, dialer: Arc<Dialer>, driver: Arc<Driver>) {
             }
         });
         handshakes.push_back(handshake.abort_handle());
+        debug_assert!(handshakes.len() <= MAX_HANDSHAKES, "handshakes are bounded");
     }
 }
 
+/// Greets or refuses an authenticated caller, and serves it until the connection ends.
 async fn serve(stream: Stream, caller: Arc<Caller>, driver: Arc<Driver>, quotas: Arc<Quotas>) {
     let (reader, writer) = tokio::io::split(stream);
     let admitted = driver.recognise(&caller).and_then(|member| {
@@ -111,15 +118,15 @@ async fn read_requests(
 ) -> io::Result<()> {
     loop {
         let size_bytes = reader.peek_size().await?;
-        let _room = quota.room_for(size_bytes).await;
-        let frame = if size_bytes <= SMALL_REQUEST_BYTES {
+        let _reservation = quota.reserve(size_bytes).await;
+        let frame = if size_bytes <= MAX_SMALL_REQUEST_BYTES {
             reader.next().await?
         } else {
-            let transfer = Duration::from_secs((size_bytes / SLOWEST_BYTES_PER_SECOND) as u64);
-            timeout(SILENCE + transfer, reader.next()).await??
+            let transfer = Duration::from_secs((size_bytes / MIN_BYTES_PER_SECOND) as u64);
+            timeout(STALL_TIMEOUT + transfer, reader.next()).await??
         };
         match frame {
-            Frame::Request(0, envelope) => driver.handle(caller, Ticket::NONE, envelope),
+            Frame::Request(ONE_WAY, envelope) => driver.handle(caller, Ticket::NONE, envelope),
             Frame::Request(request, envelope) => {
                 driver.handle(
                     caller,
@@ -131,7 +138,7 @@ async fn read_requests(
                 );
             }
             Frame::Heartbeat => {}
-            _ => return Err(garbage("an unexpected frame")),
+            _ => return Err(invalid_data("an unexpected frame")),
         }
         // One busy connection must not keep the others, or the commit, waiting.
         tokio::task::consume_budget().await;

@@ -17,19 +17,21 @@ use ring::rand::{SecureRandom, SystemRandom};
 use tokio::runtime::{Builder, Handle};
 use tokio::sync::oneshot;
 
-/// Dropping it ends its tasks, and waits for that.
+/// A single-threaded tokio runtime on a thread of its own. Dropping it cancels its tasks, and joins
+/// the thread.
 pub struct Runtime {
     handle: Handle,
     running: Mutex<Option<Running>>,
 }
 
 struct Running {
-    /// Takes the last task.
+    /// Carries the task that the thread runs before it ends.
     stop: oneshot::Sender<BoxFuture<'static, ()>>,
     thread: JoinHandle<()>,
 }
 
 impl Runtime {
+    /// Starts a thread called `name`.
     pub fn start(name: &str) -> Result<Self> {
         let (stop, stopped) = oneshot::channel::<BoxFuture<()>>();
         let (started, handle) = sync_channel(1);
@@ -41,7 +43,7 @@ impl Runtime {
                         last_task.await;
                     }
                 });
-                // Does not wait for a look-up of a host name.
+                // A plain drop would wait for any DNS look-up that is under way.
                 runtime.shutdown_background();
             }
             Err(error) => drop(started.send(Err(error))),
@@ -61,12 +63,14 @@ impl Runtime {
         Ok(Self { handle, running })
     }
 
+    /// For spawning tasks and creating timers from other threads.
     pub fn handle(&self) -> &Handle {
         &self.handle
     }
 
-    /// Runs `call` on the thread, next to the sockets. It goes on even if this future is dropped.
-    pub async fn run<T: Send + 'static>(
+    /// Runs `call` on the thread. Once this future has been polled, dropping it does not cancel
+    /// `call`. A panic in `call` resumes in the caller.
+    pub(crate) async fn run<T: Send + 'static>(
         &self,
         call: impl Future<Output = Result<T>> + Send + 'static,
     ) -> Result<T> {
@@ -84,11 +88,12 @@ impl Runtime {
         }
     }
 
-    /// Runs `last_task`, then ends all the others.
-    pub fn stop_after(&self, last_task: impl Future<Output = ()> + Send + 'static) {
+    /// Runs `last_task`, cancels all other tasks, and joins the thread. Later calls do nothing.
+    pub(crate) fn stop_after(&self, last_task: impl Future<Output = ()> + Send + 'static) {
         let mut running = self.running.lock();
         if let Some(Running { stop, thread }) = running.take() {
             stop.send(Box::pin(last_task)).ok();
+            // A task may drop the last handle, and a thread cannot join itself.
             if thread.thread().id() != thread::current().id() {
                 thread.join().ok();
             }
@@ -112,7 +117,8 @@ impl Wake for Unpark {
 
 /// Blocks this thread until `future` is ready.
 pub fn block_on<T>(future: impl Future<Output = T>) -> T {
-    // Inside a caller's tokio task the budget would run out, and only yielding refills it.
+    // Inside a caller's tokio task, the cooperative scheduling budget would run out. Only yielding
+    // to that runtime refills it, which this loop never does.
     let mut future = pin!(tokio::task::unconstrained(future));
     let waker = Waker::from(Arc::new(Unpark(thread::current())));
     loop {
@@ -124,7 +130,7 @@ pub fn block_on<T>(future: impl Future<Output = T>) -> T {
 }
 
 /// A seed from the operating system, for the generator behind keys and nonces.
-pub fn random_seed() -> Result<[u8; 32]> {
+pub(crate) fn random_seed() -> Result<[u8; 32]> {
     let mut seed = [0; 32];
     let filled = SystemRandom::new().fill(&mut seed);
     filled.map_err(|_| Error::new(ErrorKind::Io, "the operating system gave no random bytes"))?;

@@ -1,6 +1,6 @@
 //! Mutual TLS 1.3, in which each side must show a chain that leads to the cluster's root.
 //!
-//! Host names play no part: a node is known by its key. Expiry and revocation are judged after the
+//! Host names play no part: a node is known by its key. Expiry and revocation are checked after the
 //! handshake, so that the refusal can say what is wrong.
 
 use std::io;
@@ -27,9 +27,10 @@ pub const WIRE_VERSION: &str = "quorate/1";
 
 /// rustls reads 4 KiB at a time, which would be a system call each without a buffer.
 const SOCKET_BUFFER_BYTES: usize = 64 << 10;
+/// The most that rustls queues for the socket.
 const ENCRYPTED_BUFFER_BYTES: usize = 512 << 10;
 
-pub type Stream = TlsStream<BufReader<TcpStream>>;
+pub(super) type Stream = TlsStream<BufReader<TcpStream>>;
 
 /// One credential's settings for both ends of a connection.
 pub struct Tls {
@@ -39,10 +40,12 @@ pub struct Tls {
 }
 
 impl Tls {
+    /// Settings for [`WIRE_VERSION`].
     pub fn new(credential: &Credential) -> Result<Self> {
         Self::speaking(WIRE_VERSION, credential)
     }
 
+    /// Settings for another wire version, with which tests play another release.
     pub fn speaking(version: &str, credential: &Credential) -> Result<Self> {
         Self::configure(version, credential)
             .map_err(|error| Error::invalid(format!("the credential cannot be used: {error}")))
@@ -54,7 +57,7 @@ impl Tls {
             reason = "ring has no post-quantum key exchange, as the docs state"
         )]
         let provider = Arc::new(ring::default_provider());
-        let verifier = Arc::new(Verifier {
+        let verifier = Arc::new(ChainVerifier {
             root: credential.root.clone(),
             algorithms: provider.signature_verification_algorithms,
         });
@@ -78,7 +81,7 @@ impl Tls {
             .with_single_cert(chain(), key())?;
         client.alpn_protocols = vec![version.into()];
         server.alpn_protocols = vec![version.into()];
-        // A resumed session would skip the certificates.
+        // A resumed TLS session would skip the check of the certificates.
         client.resumption = rustls::client::Resumption::disabled();
         server.send_tls13_tickets = 0;
         client.enable_sni = false;
@@ -89,6 +92,8 @@ impl Tls {
         })
     }
 
+    /// Dials `address`, and returns which node of the cluster answered. The caller must check that
+    /// it is the expected one.
     pub async fn connect(&self, address: &str) -> io::Result<(Stream, Caller)> {
         let socket = buffered(TcpStream::connect(address).await?)?;
         let name = ServerName::try_from("quorate").map_err(io::Error::other)?;
@@ -102,7 +107,8 @@ impl Tls {
         Ok((stream.into(), node))
     }
 
-    pub async fn accept(&self, socket: TcpStream) -> io::Result<(Stream, Caller)> {
+    /// Runs the server's side of the handshake, and returns who the caller proved to be.
+    pub(super) async fn accept(&self, socket: TcpStream) -> io::Result<(Stream, Caller)> {
         let acceptor = TlsAcceptor::from(Arc::clone(&self.server));
         let mut stream = acceptor.accept(buffered(socket)?).await?;
         stream
@@ -128,8 +134,8 @@ fn buffered(socket: TcpStream) -> io::Result<BufReader<TcpStream>> {
     Ok(BufReader::with_capacity(SOCKET_BUFFER_BYTES, socket))
 }
 
-/// Why a connection could not be opened, for the caller.
-pub(super) fn explain(error: &io::Error) -> Refusal {
+/// Turns a failure to open a connection into the refusal that its requests get.
+pub(super) fn refusal_for(error: &io::Error) -> Refusal {
     use rustls::Error::{AlertReceived, InvalidCertificate, NoApplicationProtocol};
     match error.get_ref().and_then(|inner| inner.downcast_ref()) {
         Some(InvalidCertificate(_)) => Refusal::NotPermitted(
@@ -148,13 +154,14 @@ pub(super) fn explain(error: &io::Error) -> Refusal {
     }
 }
 
+/// Accepts a certificate chain that leads to the cluster's root. A server's must be a node's.
 #[derive(Debug)]
-struct Verifier {
+struct ChainVerifier {
     root: Root,
     algorithms: WebPkiSupportedAlgorithms,
 }
 
-impl Verifier {
+impl ChainVerifier {
     fn role(&self, own: &CertificateDer, above: &[CertificateDer]) -> Result<Role, rustls::Error> {
         let chain = Chain::from_der([own].into_iter().chain(above));
         let principal = self.root.verify(&chain).map_err(|_| refused())?;
@@ -193,7 +200,7 @@ macro_rules! verify_handshake_signatures {
     };
 }
 
-impl ServerCertVerifier for Verifier {
+impl ServerCertVerifier for ChainVerifier {
     fn verify_server_cert(
         &self,
         own: &CertificateDer,
@@ -211,7 +218,7 @@ impl ServerCertVerifier for Verifier {
     verify_handshake_signatures!();
 }
 
-impl ClientCertVerifier for Verifier {
+impl ClientCertVerifier for ChainVerifier {
     fn root_hint_subjects(&self) -> &[DistinguishedName] {
         &[]
     }

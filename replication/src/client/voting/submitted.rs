@@ -1,4 +1,4 @@
-//! Asking after a transaction that was submitted earlier, perhaps by another process.
+//! The outcome of a transaction that was submitted earlier, perhaps by another process.
 
 use std::fmt;
 
@@ -19,15 +19,32 @@ pub struct TransactionHandle {
 
 impl Client {
     /// The handle of a transaction that any client of this cluster submitted.
+    ///
+    /// ```
+    #[doc = include_str!("../../example_cluster.txt")]
+    /// # client.admin().create_keyspace("jobs", quorate::Policy::voting())?;
+    /// # let jobs = client.keyspace("jobs")?;
+    /// use quorate::TransactionStatus;
+    ///
+    /// let id = client.submit(|tx| tx.insert(&jobs, "pump-7", "van"))?.id();
+    ///
+    /// // Later, perhaps in another process:
+    /// match client.submitted(id).status()? {
+    ///     TransactionStatus::Committed => println!("the job is ours"),
+    ///     TransactionStatus::Aborted(reason) => println!("no job: {reason}"),
+    ///     _ => println!("the vote goes on"),
+    /// }
+    /// # Ok::<(), quorate::Error>(())
+    /// ```
     pub fn submitted(&self, id: SubmissionId) -> TransactionHandle {
-        // Outcomes belong to no keyspace.
-        let keyring = self.process.keyring.clone();
+        // Outcomes belong to no keyspace, so any id will do.
+        let keyring = self.shared.keyring.clone();
         let handle = Handle::new(self.link.clone(), KeyspaceId::default(), keyring);
         TransactionHandle::new(self.clone(), handle, id)
     }
 
-    /// The submissions that a member had committed and then rolled back, because more members lied
-    /// than its tolerance allowed for. Each may since have committed again, or aborted.
+    /// The submissions that a member had committed and then rolled back, because more members were
+    /// Byzantine than its tolerance allowed for. Each may since have committed again, or aborted.
     pub fn undone(&self, member: &str) -> Result<Vec<SubmissionId>> {
         block_on(self.undone_async(member))
     }
@@ -51,7 +68,7 @@ impl TransactionHandle {
         self.id
     }
 
-    /// How the transaction stands, without waiting for its vote.
+    /// Whether the transaction is pending, committed or aborted, without waiting for its vote.
     pub fn status(&self) -> Result<TransactionStatus> {
         block_on(self.status_async())
     }

@@ -5,7 +5,8 @@ use std::time::Duration;
 
 use quorate_engine::{ErrorKind, Event, Result};
 
-use crate::client::{Client, SharedKeyspace, limits};
+use crate::client::keyspace::SharedKeyspace;
+use crate::client::{Client, limits};
 use crate::net::block_on;
 use quorate_protocol::voting::{Change, Watch};
 
@@ -17,22 +18,39 @@ use quorate_protocol::voting::{Change, Watch};
 /// error ends it.
 pub struct SharedWatcher {
     client: Client,
+    /// `None` once an error has ended the watcher.
     watch: Option<Watch>,
+    /// Changes that have been fetched, and not yet returned.
     ready: VecDeque<Change>,
 }
 
 impl SharedKeyspace {
     /// Watches the keys that start with `prefix`, from now on. Voting keyspaces have watches.
+    ///
+    /// ```
+    #[doc = include_str!("../../example_cluster.txt")]
+    /// # client.admin().create_keyspace("house", quorate::Policy::voting())?;
+    /// use quorate::Event;
+    ///
+    /// let house = client.keyspace("house")?;
+    /// let mut doors = house.watch_prefix("door/")?;
+    /// house.insert("window/attic", "open")?;
+    /// house.insert("door/front", "locked")?;
+    ///
+    /// match doors.next().unwrap()? {
+    ///     Event::Insert { key, value } => assert!(key == "door/front" && value == "locked"),
+    ///     other => panic!("unexpected: {other:?}"),
+    /// }
+    /// # Ok::<(), quorate::Error>(())
+    /// ```
     pub fn watch_prefix(&self, prefix: impl AsRef<[u8]>) -> Result<SharedWatcher> {
         block_on(self.watch_prefix_async(prefix))
     }
 
     /// The async form of [`watch_prefix`](Self::watch_prefix).
     pub async fn watch_prefix_async(&self, prefix: impl AsRef<[u8]>) -> Result<SharedWatcher> {
-        let (handle, prefix) = (
-            self.voting("watching")?.clone(),
-            limits::key(prefix.as_ref())?,
-        );
+        let handle = self.backend.voting("watching")?.clone();
+        let prefix = limits::key(prefix.as_ref())?;
         let watch = self.client.run(async move { handle.watch(prefix).await });
         Ok(SharedWatcher {
             watch: Some(watch.await?),
@@ -52,6 +70,7 @@ impl SharedWatcher {
     pub async fn next_timeout_async(&mut self, timeout: Duration) -> Option<Result<Event>> {
         let start = self.client.link.clock().uptime;
         let mut wait = timeout;
+        // A copy is polled, and stored together with its changes, so a dropped future loses none.
         while let Some(mut watch) = self.watch.clone().filter(|_| self.ready.is_empty()) {
             let poll = async move { Ok((watch.poll(wait).await, watch)) };
             let changes = self.client.run(poll).await.and_then(|(changes, watch)| {
@@ -61,8 +80,9 @@ impl SharedWatcher {
             match changes {
                 Ok(changes) => self.ready = changes.into(),
                 Err(error) => {
-                    let passes = matches!(error.kind(), ErrorKind::Unavailable | ErrorKind::Lagged);
-                    self.watch.take_if(|_| !passes);
+                    let is_transient =
+                        matches!(error.kind(), ErrorKind::Unavailable | ErrorKind::Lagged);
+                    self.watch.take_if(|_| !is_transient);
                     return Some(Err(error));
                 }
             }

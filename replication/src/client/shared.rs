@@ -1,7 +1,7 @@
 //! What all clones of a client share: its thread, its sockets, and each keyspace's state.
 
 use std::collections::BTreeMap;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -9,60 +9,59 @@ use futures_util::future::join_all;
 use parking_lot::Mutex;
 use quorate_engine::{Error, ErrorKind, Result};
 
-use super::backend::{self, Backend};
+use super::backend::Backend;
+use super::credential_file::CredentialFile;
 use crate::folder::ClientFile;
-use crate::net::{Dialer, Home, Runtime, random_seed};
+use crate::net::{Dialer, LocalNode, Runtime, random_seed};
 use quorate_protocol::catalog::KeyspaceEntry;
-use quorate_protocol::ids::{Epoch, KeyspaceId};
+use quorate_protocol::ids::KeyspaceId;
 use quorate_protocol::runtime::Link;
 use quorate_protocol::secrecy::Keyring;
 
-const FILE_POLL: Duration = Duration::from_secs(2);
+const FILE_POLL_INTERVAL: Duration = Duration::from_secs(2);
 /// How long a client that is dropped tries to save its sessions.
-const LAST_FLUSH: Duration = Duration::from_secs(2);
+const FINAL_FLUSH_TIMEOUT: Duration = Duration::from_secs(2);
 
-pub(super) struct Process {
-    pub runtime: Runtime,
-    pub link: Link,
-    pub keyring: Keyring,
+/// Dropping it saves the sessions, stops the thread, and stores the newest catalog.
+pub(super) struct SharedState {
+    pub(super) runtime: Runtime,
+    pub(super) link: Link,
+    pub(super) keyring: Keyring,
     dialer: Arc<Dialer>,
     file: Arc<Mutex<CredentialFile>>,
-    backends: Mutex<BTreeMap<KeyspaceId, Arc<dyn Backend>>>,
+    /// One for each keyspace, so that opening it twice gives the same session and caches.
+    backends: Mutex<BTreeMap<KeyspaceId, Arc<Backend>>>,
 }
 
-impl Process {
-    pub fn start(path: &Path, home: Option<(Home, &Link)>) -> Result<Self> {
+impl SharedState {
+    pub(super) fn start(path: &Path, local: Option<(LocalNode, &Link)>) -> Result<Self> {
         let ClientFile {
             credential,
             catalog,
             redirects,
         } = ClientFile::read(path)?;
-        let (home, known) = home.map(|(home, link)| (home, link.catalog())).unzip();
-        if known
-            .as_ref()
-            .is_some_and(|known| known.cluster != catalog.cluster)
+        if let Some((_, node_link)) = &local
+            && node_link.catalog().cluster != catalog.cluster
         {
             let message = format!("{} is the credential of another cluster", path.display());
             return Err(Error::new(ErrorKind::NotPermitted, message));
         }
-        let file = Arc::new(Mutex::new(CredentialFile {
-            path: std::path::absolute(path).map_err(|error| Error::io("find", path, error))?,
-            epoch: catalog.epoch,
-        }));
+        let file = Arc::new(Mutex::new(CredentialFile::new(path, catalog.epoch)?));
         let runtime = Runtime::start("quorate-client")?;
-        let home_node = home.as_ref().map(Home::node);
-        let dialer = Dialer::new(runtime.handle().clone(), &credential, redirects, home)?;
+        let local_node = local.map(|(node, _)| node);
+        let local_id = local_node.as_ref().map(LocalNode::id);
+        let dialer = Dialer::new(runtime.handle().clone(), &credential, redirects, local_node)?;
         let link = Link::new(
             dialer.clone(),
             credential,
             catalog,
-            home_node,
+            local_id,
             random_seed()?,
         );
         let (polled, poller, renewer) = (Arc::clone(&file), link.clone(), Arc::clone(&dialer));
         link.spawn(async move {
             loop {
-                poller.sleep(FILE_POLL).await;
+                poller.sleep(FILE_POLL_INTERVAL).await;
                 polled.lock().store_catalog(&poller);
                 polled.lock().take_renewal(&poller, &renewer);
             }
@@ -78,61 +77,37 @@ impl Process {
         })
     }
 
-    pub fn backend(&self, entry: &KeyspaceEntry) -> Arc<dyn Backend> {
+    pub(super) fn backend(&self, entry: &KeyspaceEntry) -> Arc<Backend> {
         let mut backends = self.backends.lock();
         if let Some(backend) = backends.get(&entry.id) {
             return Arc::clone(backend);
         }
-        let backend = backend::open(self, entry);
+        let backend = Arc::new(Backend::open(
+            entry,
+            self.link.clone(),
+            self.keyring.clone(),
+        ));
         let catalog = self.link.catalog();
+        // Forgets the keyspaces that have been dropped.
         backends.retain(|id, _| catalog.keyspaces.contains_key(id));
         backends.insert(entry.id, Arc::clone(&backend));
         backend
     }
 }
 
-impl Drop for Process {
+impl Drop for SharedState {
     fn drop(&mut self) {
         let backends = std::mem::take(self.backends.get_mut());
         let dialer = Arc::clone(&self.dialer);
         self.runtime.stop_after(async move {
             let flushes = backends
                 .values()
-                .map(|backend| backend.with_timeout(LAST_FLUSH).flush());
+                .map(|backend| Arc::new(backend.with_timeout(FINAL_FLUSH_TIMEOUT)).flush());
             for error in join_all(flushes).await.into_iter().filter_map(Result::err) {
                 tracing::warn!("could not save the client's session: {error}");
             }
-            dialer.linger().await;
+            dialer.drain().await;
         });
         self.file.lock().store_catalog(&self.link);
-    }
-}
-
-/// Kept in step with the client. That is a convenience: the file may be read-only, or gone.
-struct CredentialFile {
-    path: PathBuf,
-    epoch: Epoch,
-}
-
-impl CredentialFile {
-    fn store_catalog(&mut self, link: &Link) {
-        let catalog = link.catalog();
-        if catalog.epoch > self.epoch {
-            self.epoch = catalog.epoch;
-            if let Err(error) = ClientFile::remember(&self.path, &catalog) {
-                tracing::debug!("could not store the newest catalog: {error}");
-            }
-        }
-    }
-
-    fn take_renewal(&self, link: &Link, dialer: &Dialer) {
-        let current = link.credential();
-        if let Ok(ClientFile { credential, .. }) = ClientFile::read(&self.path)
-            && credential.principal.key == current.principal.key
-            && credential.chain != current.chain
-            && dialer.renew(&credential).is_ok()
-        {
-            link.renew(credential);
-        }
     }
 }
