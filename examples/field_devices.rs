@@ -1,7 +1,7 @@
 //! Five devices in the field share out jobs, though no more than two are ever switched on at once.
 //!
-//! Each embeds a node. Two of them claim the same job while apart; as pairs meet, votes spread,
-//! and every device comes to the same decision.
+//! Each embeds a node. Two of them claim the same job while apart; as pairs meet, gossip
+//! spreads the votes, and every device comes to the same decision.
 
 use std::error::Error;
 use std::net::TcpListener;
@@ -60,9 +60,9 @@ fn main() -> Result<(), Box<dyn Error>> {
     for name in ["van", "rover"] {
         let device = Device::switch_on(&cluster, name)?;
         claims.push((name, device.claim("pump-7", name)?));
-        let hoped = device.holder("pump-7", ReadMode::Tentative)?;
+        let tentative = device.holder("pump-7", ReadMode::Tentative)?;
         let committed = device.holder("pump-7", ReadMode::Local)?;
-        println!("{name}, alone, claims pump-7: tentatively {hoped}, committed {committed}");
+        println!("{name}, alone, claims pump-7: tentatively {tentative}, committed {committed}");
     }
 
     let mut undecided = DEVICES.to_vec();

@@ -1,6 +1,7 @@
 //! A store for a service's passwords, on three machines of which any one may be stolen.
 //!
-//! There is no key file to guard: two nodes' shares rebuild the key, and only in a client's memory.
+//! There is no key file to guard: any two nodes' Shamir shares rebuild the key, and only in a
+//! client's memory.
 
 use std::error::Error;
 use std::net::TcpListener;
@@ -49,7 +50,9 @@ fn main() -> Result<(), Box<dyn Error>> {
         println!("  {} = {}", key.escape_ascii(), value.escape_ascii());
         Ok(())
     };
-    let refusal = quorate::recover(&folders[..1], "passwords", print).unwrap_err();
+    let Err(refusal) = quorate::recover(&folders[..1], "passwords", print) else {
+        return Err("one share rebuilt the key".into());
+    };
     println!("A thief with one disk: {refusal}");
     println!("The owner, with two disks left after a fire:");
     let recovered = quorate::recover(&folders[1..], "passwords", print)?;
