@@ -8,16 +8,26 @@
 pub use quorate_engine::{
     Batch, Config, Db, Durability, Error, ErrorKind, Event, Iter, Keyspace, Loss, Report, Result,
     Snapshot, Stats, StoreKind, Swap, Transaction, TypedIter, TypedKeyspace, Value, Watcher, check,
-    limits, salvage,
+    salvage,
 };
 #[cfg(feature = "replication")]
 pub use quorate_replication::{
-    AbortReason, Admin, CertificateRequest, CheckedPolicy, Client, ClusterConfig, Concern,
-    Consistency, Equivocation, Grant, Health, Issuer, KeyspaceStatus, Layout, MemberStatus, Node,
-    NodeConfig, Policy, ReadMode, Rebuild, Recovered, RekeyProgress, Rekeyed, Replacement, Right,
-    SharedIter, SharedKeyspace, SharedTransaction, SharedWatcher, Spread, Status, SubmissionId,
-    TransactionHandle, TransactionStatus, VotingTransaction, recover,
+    AbortReason, Admin, BackupOptions, BackupProgress, BackupSummary, Certificate,
+    CertificateRequest, CheckedPolicy, Client, ClusterConfig, Concern, Consistency, Equivocation,
+    Grant, Health, Issuer, KeyspaceStatus, Layout, MemberStatus, Node, NodeConfig, Policy,
+    ReadMode, Rebuild, Recovered, RekeyProgress, Rekeyed, Renewal, Renewed, Replacement,
+    RestoreOptions, Revocation, Right, SharedIter, SharedKeyspace, SharedTransaction,
+    SharedWatcher, Spread, Status, SubmissionId, TransactionHandle, TransactionStatus,
+    VotingTransaction, recover, redirect,
 };
+
+/// How large things may be. Past a limit a call fails with [`ErrorKind::TooLarge`], and nothing
+/// changes.
+pub mod limits {
+    pub use quorate_engine::limits::*;
+    #[cfg(feature = "replication")]
+    pub use quorate_replication::MAX_REPLICATED_VALUE_BYTES;
+}
 
 /// Compiles the programs in the manual.
 #[cfg(all(doctest, feature = "replication"))]

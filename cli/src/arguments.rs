@@ -3,7 +3,7 @@
 use clap::{Parser, Subcommand};
 
 use crate::options::Options;
-use crate::{admin, context, data, demo, import, recover, serve, upkeep};
+use crate::{admin, context, data, demo, import, maintenance, recover, serve};
 
 const AFTER_HELP: &str = "\
 Examples:
@@ -25,7 +25,7 @@ Exit status:
 /// A key-value database: crash-safe on one machine, replicated on several.
 #[derive(Parser)]
 #[command(name = "quorate", version, after_help = AFTER_HELP)]
-pub struct Arguments {
+pub(crate) struct Arguments {
     #[command(subcommand)]
     pub command: Command,
     #[command(flatten)]
@@ -33,7 +33,7 @@ pub struct Arguments {
 }
 
 #[derive(Subcommand)]
-pub enum Command {
+pub(crate) enum Command {
     Demo(demo::Demo),
     Put(data::Put),
     Get(data::Get),
@@ -48,8 +48,8 @@ pub enum Command {
   quorate export --db data | quorate import - --cluster cluster/admin.toml")]
     Export,
     Context(context::Context),
-    Check(upkeep::Check),
-    Backup(upkeep::Backup),
+    Check(maintenance::Check),
+    Backup(maintenance::Backup),
     /// Give back the space of overwritten, deleted and expired values
     #[command(after_help = "Example:\n  quorate compact --db data")]
     Compact,

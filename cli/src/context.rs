@@ -1,4 +1,4 @@
-//! `context`: mends what a session of a monotonic or causal keyspace remembers having seen.
+//! `context`: rebuilds or resets a session's record of the writes that it has seen.
 
 use clap::{Args, Subcommand};
 use quorate::Rebuild;
@@ -12,7 +12,7 @@ use crate::output::note;
 #[command(after_help = "Examples:
   quorate context rebuild --keyspace notes --cluster ann.toml
   quorate context reset --keyspace notes --session drafts --cluster ann.toml")]
-pub struct Context {
+pub(crate) struct Context {
     #[command(subcommand)]
     action: Action,
 }
@@ -34,7 +34,7 @@ enum Action {
 }
 
 impl Context {
-    pub fn run(self, options: &Options) -> Outcome {
+    pub(crate) fn run(self, options: &Options) -> Outcome {
         let keyspace = options.open_shared()?;
         match self.action {
             Action::Rebuild { available } => {

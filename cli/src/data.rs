@@ -6,7 +6,6 @@ use std::ops::Bound;
 
 use clap::Args;
 use quorate::Swap;
-use quorate_protocol::runtime::Storage;
 
 use crate::failure::{Failure, Outcome, Status};
 use crate::options::Options;
@@ -21,14 +20,14 @@ use crate::target::KeyRange;
   quorate put greeting hello --db data
   quorate put logo --db data --keyspace images < logo.png"
 )]
-pub struct Put {
+pub(crate) struct Put {
     key: OsString,
     /// Without it, standard input is stored
     value: Option<OsString>,
 }
 
 impl Put {
-    pub fn run(self, options: &Options) -> Outcome {
+    pub(crate) fn run(self, options: &Options) -> Outcome {
         let limits = options.limits()?;
         let key = self.key.into_encoded_bytes();
         let value = match self.value {
@@ -63,12 +62,12 @@ fn read_standard_input(limit_bytes: usize) -> Outcome<Vec<u8>> {
   quorate get greeting --db data
   quorate get logo --db data --keyspace images > logo.png"
 )]
-pub struct Get {
+pub(crate) struct Get {
     key: OsString,
 }
 
 impl Get {
-    pub fn run(self, options: &Options) -> Outcome {
+    pub(crate) fn run(self, options: &Options) -> Outcome {
         let key = self.key.as_encoded_bytes();
         let target = options.open_to_read()?;
         let found = target.get(key)?;
@@ -94,12 +93,12 @@ impl Get {
     allow_negative_numbers = true,
     after_help = "Example:\n  quorate del greeting --db data"
 )]
-pub struct Del {
+pub(crate) struct Del {
     key: OsString,
 }
 
 impl Del {
-    pub fn run(self, options: &Options) -> Outcome {
+    pub(crate) fn run(self, options: &Options) -> Outcome {
         let key = self.key.as_encoded_bytes();
         options.limits()?.check(key, &[]).map_err(Failure::usage)?;
         options.open_to_write()?.write(|target| target.remove(key))
@@ -114,7 +113,7 @@ impl Del {
   quorate cas leader --absent alice --db data
   quorate cas leader --expect alice bob --db data"
 )]
-pub struct Cas {
+pub(crate) struct Cas {
     key: OsString,
     #[command(flatten)]
     expectation: Expectation,
@@ -134,7 +133,7 @@ struct Expectation {
 }
 
 impl Cas {
-    pub fn run(self, options: &Options) -> Outcome {
+    pub(crate) fn run(self, options: &Options) -> Outcome {
         let (key, new) = (self.key.as_encoded_bytes(), self.new.as_encoded_bytes());
         let expected = self.expectation.expect.map(OsString::into_encoded_bytes);
         options.limits()?.check(key, new).map_err(Failure::usage)?;
@@ -161,14 +160,14 @@ impl Cas {
   quorate keyspace create visits --counter --cluster cluster/admin.toml
   quorate add home 1 --keyspace visits --cluster cluster/admin.toml"
 )]
-pub struct Add {
+pub(crate) struct Add {
     key: OsString,
     /// A whole number, which may be negative
     amount: i64,
 }
 
 impl Add {
-    pub fn run(self, options: &Options) -> Outcome {
+    pub(crate) fn run(self, options: &Options) -> Outcome {
         let keyspace = options.connect()?.keyspace(options.keyspace_name());
         let added =
             keyspace.and_then(|keyspace| keyspace.add(self.key.as_encoded_bytes(), self.amount));
@@ -184,7 +183,7 @@ impl Add {
   quorate scan --prefix user/ --db data
   quorate scan --from 2026-01 --to 2026-02 --reverse --limit 10 --db data"
 )]
-pub struct Scan {
+pub(crate) struct Scan {
     /// Only keys that start with this
     #[arg(long, value_name = "P")]
     prefix: Option<OsString>,
@@ -203,7 +202,7 @@ pub struct Scan {
 }
 
 impl Scan {
-    pub fn run(self, options: &Options) -> Outcome {
+    pub(crate) fn run(self, options: &Options) -> Outcome {
         let target = options.open_to_read()?;
         let Some(range) = self.range() else {
             return Ok(());
@@ -224,11 +223,7 @@ impl Scan {
     fn range(&self) -> Option<KeyRange> {
         let bytes = |text: &Option<OsString>| text.clone().map(OsString::into_encoded_bytes);
         let prefix = bytes(&self.prefix).unwrap_or_default();
-        let prefix_end = match Storage::prefix_end(&prefix) {
-            Bound::Excluded(end) => Some(end),
-            _ => None,
-        };
-        let ends = [bytes(&self.to), prefix_end];
+        let ends = [bytes(&self.to), prefix_end(&prefix)];
         let start = bytes(&self.from).unwrap_or_default().max(prefix);
         match ends.into_iter().flatten().min() {
             Some(end) if end <= start => None,
@@ -238,4 +233,10 @@ impl Scan {
             )),
         }
     }
+}
+
+/// The first key after all those that start with `prefix`, if there is one.
+fn prefix_end(prefix: &[u8]) -> Option<Vec<u8>> {
+    let last = prefix.iter().rposition(|&byte| byte != u8::MAX)?;
+    Some([&prefix[..last], &[prefix[last] + 1]].concat())
 }

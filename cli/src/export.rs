@@ -8,7 +8,7 @@ use base64::engine::general_purpose::STANDARD as BASE64;
 use crate::failure::{Failure, Outcome};
 use crate::options::Options;
 
-pub fn run(options: &Options) -> Outcome {
+pub(crate) fn run(options: &Options) -> Outcome {
     let target = options.open_to_read()?;
     let mut output = BufWriter::with_capacity(64 << 10, io::stdout().lock());
     for entry in target.scan_all() {
@@ -19,7 +19,7 @@ pub fn run(options: &Options) -> Outcome {
     output.flush().map_err(Failure::output)
 }
 
-pub fn write_line(output: &mut impl Write, key: &[u8], value: &[u8]) -> io::Result<()> {
+pub(crate) fn write_line(output: &mut impl Write, key: &[u8], value: &[u8]) -> io::Result<()> {
     output.write_all(b"{")?;
     write_field(output, "key", key)?;
     output.write_all(b",")?;

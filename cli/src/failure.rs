@@ -6,11 +6,11 @@ use std::path::Path;
 use quorate::{Error, ErrorKind};
 
 /// The result of a command, or of a step of one.
-pub type Outcome<T = ()> = Result<T, Failure>;
+pub(crate) type Outcome<T = ()> = Result<T, Failure>;
 
 /// The exit statuses. Scripts rely on these numbers.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Status {
+pub(crate) enum Status {
     Done = 0,
     /// No such key, or the comparison failed.
     No = 1,
@@ -24,23 +24,23 @@ pub enum Status {
 
 /// An early end of a command. An empty message prints nothing.
 #[derive(Debug)]
-pub struct Failure {
+pub(crate) struct Failure {
     pub status: Status,
     pub message: String,
 }
 
 impl Failure {
-    pub fn new(status: Status, message: impl Into<String>) -> Self {
+    pub(crate) fn new(status: Status, message: impl Into<String>) -> Self {
         let message = message.into();
         Self { status, message }
     }
 
-    pub fn usage(message: impl Into<String>) -> Self {
+    pub(crate) fn usage(message: impl Into<String>) -> Self {
         Self::new(Status::Usage, message)
     }
 
     /// A file could not be used. `action` completes "could not …".
-    pub fn file(action: &str, path: &Path, error: io::Error) -> Self {
+    pub(crate) fn file(action: &str, path: &Path, error: io::Error) -> Self {
         use io::ErrorKind::*;
         let status = match error.kind() {
             NotFound | AlreadyExists | IsADirectory | NotADirectory => Status::Usage,
@@ -51,8 +51,8 @@ impl Failure {
         Self::new(status, format!("could not {action} {path}: {error}"))
     }
 
-    /// Standard output could not be written. A reader that has seen enough is no failure.
-    pub fn output(error: io::Error) -> Self {
+    /// Standard output could not be written. A closed pipe, as `head` leaves, is no failure.
+    pub(crate) fn output(error: io::Error) -> Self {
         match error.kind() {
             io::ErrorKind::BrokenPipe => Self::new(Status::Done, ""),
             _ => {
@@ -62,8 +62,8 @@ impl Failure {
         }
     }
 
-    /// A write failed. Where the status leaves it open, the message says whether it happened.
-    pub fn write(error: Error) -> Self {
+    /// A write failed. Status 3 leaves open whether it happened, so the message says.
+    pub(crate) fn write(error: Error) -> Self {
         let certain = !error.may_have_happened();
         let mut failure = Self::from(error);
         if certain && failure.status == Status::Unavailable {

@@ -6,7 +6,7 @@ use std::io;
 use std::path::Path;
 
 /// Copies contents but not permissions, as the source may be read-only.
-pub fn copy_folder(from: &Path, to: &Path) -> io::Result<()> {
+pub(crate) fn copy_folder(from: &Path, to: &Path) -> io::Result<()> {
     fs::create_dir_all(to)?;
     for entry in fs::read_dir(from)? {
         let entry = entry?;

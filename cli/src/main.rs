@@ -1,4 +1,6 @@
 //! The `quorate` command: reads the arguments, runs one command and exits with its status.
+//!
+//! It uses only the documented API of the crate `quorate`, so a program can do whatever it does.
 
 mod admin;
 mod arguments;
@@ -9,13 +11,13 @@ mod export;
 mod failure;
 mod files;
 mod import;
+mod maintenance;
 mod options;
 mod output;
 mod records;
 mod recover;
 mod serve;
 mod target;
-mod upkeep;
 
 use std::io::{self, Write};
 use std::process::ExitCode;
@@ -56,7 +58,7 @@ fn run(Arguments { command, options }: Arguments) -> Outcome {
         Command::Context(context) => context.run(&options),
         Command::Check(check) => check.run(&options),
         Command::Backup(backup) => backup.run(&options),
-        Command::Compact => upkeep::compact(&options),
+        Command::Compact => maintenance::compact(&options),
         Command::Recover(recover) => recover.run(&options),
         Command::Serve(serve) => serve.run(),
         Command::Admin(command) => command.run(&options),
@@ -65,12 +67,12 @@ fn run(Arguments { command, options }: Arguments) -> Outcome {
 }
 
 /// Sends the library's log to standard error, at the level in `QUORATE_LOG` if that is set.
-fn start_log(usual: LevelFilter) -> Outcome {
+fn start_log(default: LevelFilter) -> Outcome {
     let level = match std::env::var("QUORATE_LOG") {
         Ok(name) if !name.is_empty() => name.parse().map_err(|_| {
             Failure::usage("QUORATE_LOG must be off, error, warn, info, debug or trace")
         })?,
-        _ => usual,
+        _ => default,
     };
     tracing_subscriber::fmt()
         .with_max_level(level)

@@ -11,7 +11,7 @@ use crate::failure::{Failure, Outcome};
 
 #[derive(Args)]
 #[command(next_help_heading = "Where the data is")]
-pub struct Options {
+pub(crate) struct Options {
     /// The folder of a local database [env: QUORATE_DB]
     #[arg(long, global = true, value_name = "DIR")]
     db: Option<PathBuf>,
@@ -33,19 +33,20 @@ pub struct Options {
 }
 
 #[derive(Clone, Copy, ValueEnum)]
-pub enum Store {
+pub(crate) enum Store {
     Lsm,
     Sled,
 }
 
-pub enum Location {
+/// Where a data command finds its data.
+pub(crate) enum Location {
     Db(PathBuf),
     Cluster,
 }
 
 impl Options {
-    /// A flag counts for more than either variable.
-    pub fn location(&self) -> Outcome<Location> {
+    /// Either flag overrides both environment variables.
+    pub(crate) fn location(&self) -> Outcome<Location> {
         let (db, cluster, both) = match (&self.db, &self.cluster) {
             (None, None) => (
                 variable("QUORATE_DB"),
@@ -75,7 +76,7 @@ impl Options {
     }
 
     /// For the commands that only a local database has.
-    pub fn db(&self) -> Outcome<PathBuf> {
+    pub(crate) fn db(&self) -> Outcome<PathBuf> {
         let folder = self.db.clone().or_else(|| variable("QUORATE_DB"));
         let folder = folder.filter(|_| self.cluster.is_none());
         folder.ok_or_else(|| {
@@ -84,7 +85,7 @@ impl Options {
     }
 
     /// For the commands that only a cluster has.
-    pub fn credential_file(&self) -> Outcome<PathBuf> {
+    pub(crate) fn credential_file(&self) -> Outcome<PathBuf> {
         let file = self.cluster.clone().or_else(|| variable("QUORATE_CLUSTER"));
         let file = file.filter(|_| self.db.is_none());
         file.ok_or_else(|| {
@@ -94,19 +95,19 @@ impl Options {
         })
     }
 
-    pub fn keyspace_name(&self) -> &str {
+    pub(crate) fn keyspace_name(&self) -> &str {
         &self.keyspace
     }
 
-    pub fn session(&self) -> Option<&str> {
+    pub(crate) fn session(&self) -> Option<&str> {
         self.session.as_deref()
     }
 
-    pub fn timeout(&self) -> Duration {
+    pub(crate) fn timeout(&self) -> Duration {
         self.timeout
     }
 
-    pub fn store(&self) -> Option<Store> {
+    pub(crate) fn store(&self) -> Option<Store> {
         self.store
     }
 }

@@ -7,18 +7,18 @@ use std::io::{self, Write};
 use crate::failure::{Failure, Outcome};
 
 /// Prints one line of a result.
-pub fn print(line: impl Display) -> Outcome {
+pub(crate) fn print(line: impl Display) -> Outcome {
     writeln!(io::stdout(), "{line}").map_err(Failure::output)
 }
 
 /// Prints one line of progress or advice.
-pub fn note(line: impl Display) {
+pub(crate) fn note(line: impl Display) {
     // With standard error gone, there is nowhere left to complain.
     let _ = writeln!(io::stderr(), "{line}");
 }
 
 /// Any bytes as one line that is safe on a terminal. Different bytes give different text.
-pub fn escape(bytes: &[u8]) -> String {
+pub(crate) fn escape(bytes: &[u8]) -> String {
     fn push_hex(text: &mut String, bytes: &[u8]) {
         for byte in bytes {
             let _ = write!(text, "\\x{byte:02x}");
@@ -44,7 +44,7 @@ pub fn escape(bytes: &[u8]) -> String {
 }
 
 /// The start of a key or value, for a message.
-pub fn excerpt(bytes: &[u8]) -> String {
+pub(crate) fn excerpt(bytes: &[u8]) -> String {
     const SHOWN_BYTES: usize = 80;
     match bytes.get(..SHOWN_BYTES) {
         Some(start) if bytes.len() > SHOWN_BYTES => format!("\"{}\"…", escape(start)),
@@ -53,7 +53,7 @@ pub fn excerpt(bytes: &[u8]) -> String {
 }
 
 /// "1 key", "34,924 keys".
-pub fn count(number: u64, noun: &str) -> String {
+pub(crate) fn count(number: u64, noun: &str) -> String {
     let plural = if number == 1 { "" } else { "s" };
     format!("{} {noun}{plural}", indicatif::HumanCount(number))
 }

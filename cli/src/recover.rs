@@ -18,14 +18,14 @@ use crate::output::{count, note};
 #[derive(Args)]
 #[command(after_help = "Example:
   quorate recover disks/n1 disks/n4 --keyspace vault > vault.jsonl")]
-pub struct Recover {
+pub(crate) struct Recover {
     /// The nodes' folders, or copies of them; give all that you have
     #[arg(required = true, value_name = "NODE_DIR")]
     folders: Vec<PathBuf>,
 }
 
 impl Recover {
-    pub fn run(self, options: &Options) -> Outcome {
+    pub(crate) fn run(self, options: &Options) -> Outcome {
         let mut output = BufWriter::with_capacity(64 << 10, io::stdout().lock());
         let mut unwritable = None;
         let recovered = quorate::recover(&self.folders, options.keyspace_name(), |key, value| {

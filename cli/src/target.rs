@@ -9,39 +9,40 @@ use quorate::{
 use crate::failure::{Failure, Outcome, Status};
 use crate::options::{Location, Options, Store};
 
-pub type KeyRange = (Bound<Vec<u8>>, Bound<Vec<u8>>);
-pub type Entry = (Value, Value);
+pub(crate) type KeyRange = (Bound<Vec<u8>>, Bound<Vec<u8>>);
+pub(crate) type Entry = (Value, Value);
 
 /// A database or a cluster.
-pub enum Place {
+pub(crate) enum Place {
     Db(Db),
     Cluster(Client),
 }
 
-/// A keyspace of either.
-pub enum Target {
+/// A keyspace of a database or of a cluster.
+pub(crate) enum Target {
     Local(Keyspace),
     Shared(SharedKeyspace),
 }
 
-/// Checked before anything is opened, so that refused input creates no database.
+/// The longest key and value. Input is checked against them before anything is opened, so that
+/// refused input creates no database.
 #[derive(Clone, Copy)]
-pub struct Limits {
+pub(crate) struct Limits {
     pub key_bytes: usize,
     pub value_bytes: usize,
 }
 
 impl Limits {
-    pub const LOCAL: Self = Self {
+    pub(crate) const LOCAL: Self = Self {
         key_bytes: limits::MAX_KEY_BYTES,
         value_bytes: limits::MAX_VALUE_BYTES,
     };
-    pub const REPLICATED: Self = Self {
-        value_bytes: quorate_protocol::runtime::MAX_VALUE_BYTES,
+    pub(crate) const REPLICATED: Self = Self {
+        value_bytes: limits::MAX_REPLICATED_VALUE_BYTES,
         ..Self::LOCAL
     };
 
-    pub fn check(self, key: &[u8], value: &[u8]) -> Result<(), String> {
+    pub(crate) fn check(self, key: &[u8], value: &[u8]) -> Result<(), String> {
         if key.len() > self.key_bytes {
             return Err(format!(
                 "the key is larger than the limit of {} KiB",
@@ -59,18 +60,18 @@ impl Limits {
 }
 
 impl Options {
-    pub fn limits(&self) -> Outcome<Limits> {
+    pub(crate) fn limits(&self) -> Outcome<Limits> {
         Ok(match self.location()? {
             Location::Db(_) => Limits::LOCAL,
             Location::Cluster => Limits::REPLICATED,
         })
     }
 
-    pub fn connect(&self) -> Outcome<Client> {
+    pub(crate) fn connect(&self) -> Outcome<Client> {
         Ok(Client::connect(self.credential_file()?)?.with_timeout(self.timeout()))
     }
 
-    pub fn open_shared(&self) -> Outcome<SharedKeyspace> {
+    pub(crate) fn open_shared(&self) -> Outcome<SharedKeyspace> {
         self.in_session(self.connect()?.keyspace(self.keyspace_name())?)
     }
 
@@ -81,8 +82,8 @@ impl Options {
         }
     }
 
-    /// Creates nothing.
-    pub fn open_to_read(&self) -> Outcome<Target> {
+    /// Opens the keyspace, and fails if it or its database is missing.
+    pub(crate) fn open_to_read(&self) -> Outcome<Target> {
         let name = self.keyspace_name();
         let Location::Db(folder) = self.location()? else {
             return Ok(Target::Shared(self.open_shared()?));
@@ -98,7 +99,7 @@ impl Options {
     }
 
     /// Creates a local database and its keyspace as needed.
-    pub fn open_to_write(&self) -> Outcome<Target> {
+    pub(crate) fn open_to_write(&self) -> Outcome<Target> {
         let place = self.place_to_write()?;
         match place.keyspace_to_write(self.keyspace_name())? {
             Target::Shared(keyspace) => Ok(Target::Shared(self.in_session(keyspace)?)),
@@ -106,7 +107,7 @@ impl Options {
         }
     }
 
-    pub fn place_to_write(&self) -> Outcome<Place> {
+    pub(crate) fn place_to_write(&self) -> Outcome<Place> {
         let Location::Db(folder) = self.location()? else {
             return Ok(Place::Cluster(self.connect()?));
         };
@@ -121,7 +122,7 @@ impl Options {
 }
 
 impl Place {
-    pub fn keyspace_to_write(&self, name: &str) -> Outcome<Target> {
+    pub(crate) fn keyspace_to_write(&self, name: &str) -> Outcome<Target> {
         Ok(match self {
             Self::Db(db) => Target::Local(db.keyspace(name).map_err(Failure::write)?),
             Self::Cluster(client) => Target::Shared(client.keyspace(name).map_err(Failure::write)?),
@@ -130,7 +131,7 @@ impl Place {
 }
 
 /// Whether a batch of a bulk copy is large enough to be written.
-pub fn is_full(batch: &Batch) -> bool {
+pub(crate) fn is_full(batch: &Batch) -> bool {
     batch.len() >= 10_000 || batch.size_bytes() >= 4 << 20
 }
 
@@ -145,19 +146,19 @@ macro_rules! either {
 }
 
 impl Target {
-    pub fn get(&self, key: &[u8]) -> Result<Option<Value>> {
+    pub(crate) fn get(&self, key: &[u8]) -> Result<Option<Value>> {
         either!(self, keyspace => keyspace.get(key))
     }
 
-    pub fn insert(&self, key: &[u8], value: &[u8]) -> Result<()> {
+    pub(crate) fn insert(&self, key: &[u8], value: &[u8]) -> Result<()> {
         either!(self, keyspace => keyspace.insert(key, value))
     }
 
-    pub fn remove(&self, key: &[u8]) -> Result<()> {
+    pub(crate) fn remove(&self, key: &[u8]) -> Result<()> {
         either!(self, keyspace => keyspace.remove(key))
     }
 
-    pub fn compare_and_swap(
+    pub(crate) fn compare_and_swap(
         &self,
         key: &[u8],
         expected: Option<&[u8]>,
@@ -166,7 +167,7 @@ impl Target {
         either!(self, keyspace => keyspace.compare_and_swap(key, expected, Some(new)))
     }
 
-    pub fn scan(
+    pub(crate) fn scan(
         &self,
         range: KeyRange,
         reverse: bool,
@@ -177,12 +178,12 @@ impl Target {
         })
     }
 
-    pub fn scan_all(&self) -> impl Iterator<Item = Result<Entry>> {
+    pub(crate) fn scan_all(&self) -> impl Iterator<Item = Result<Entry>> {
         self.scan((Bound::Unbounded, Bound::Unbounded), false)
     }
 
     /// Saves what this credential has seen of a monotonic or causal keyspace, for its next command.
-    pub fn save_context(&self) -> Outcome {
+    pub(crate) fn save_context(&self) -> Outcome {
         match self {
             Self::Local(_) => Ok(()),
             Self::Shared(keyspace) => Ok(keyspace.flush()?),
@@ -190,7 +191,7 @@ impl Target {
     }
 
     /// Makes one write, and saves the context that has it.
-    pub fn write<T>(&self, write: impl FnOnce(&Self) -> Result<T>) -> Outcome<T> {
+    pub(crate) fn write<T>(&self, write: impl FnOnce(&Self) -> Result<T>) -> Outcome<T> {
         let written = write(self).map_err(Failure::write)?;
         self.save_context().map_err(|Failure { message, .. }| {
             let message = format!("the write happened, but its context was not saved: {message}");
@@ -199,8 +200,8 @@ impl Target {
         Ok(written)
     }
 
-    /// Durable, but not atomic. Of equal keys, the last wins.
-    pub fn load(&self, batch: Batch) -> Result<()> {
+    /// Writes a batch durably, but not atomically. Of equal keys, the last wins.
+    pub(crate) fn load(&self, batch: Batch) -> Result<()> {
         match self {
             Self::Local(keyspace) => keyspace.apply_batch(batch),
             Self::Shared(keyspace) => keyspace.load(batch),

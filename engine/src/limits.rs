@@ -30,7 +30,6 @@ pub(crate) fn check(what: &str, size_bytes: usize, limit_bytes: usize) -> Result
 }
 
 /// Accepts a name of 1 to [`MAX_NAME_BYTES`] bytes that has no control characters.
-#[doc(hidden)]
 pub fn check_keyspace_name(name: &str) -> Result<()> {
     check("keyspace's name", name.len(), MAX_NAME_BYTES)?;
     if name.is_empty() || name.contains(char::is_control) {

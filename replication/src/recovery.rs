@@ -1,4 +1,4 @@
-//! The way back from a disaster: a keyspace's values from the folders of stopped nodes.
+//! Disaster recovery: reading a keyspace's values from the folders of stopped nodes.
 //!
 //! There is no quorum here, so a value may be older than the last one that was acknowledged, and
 //! the folders are trusted not to have been tampered with.
@@ -23,14 +23,15 @@ use quorate_protocol::{causal, counter, quorum, voting};
 #[derive(Clone, Copy, Debug, Default)]
 #[non_exhaustive]
 pub struct Recovered {
-    /// How many values it gave.
+    /// How many values were visited.
     pub values: u64,
     /// How many keys the folders know of, but cannot rebuild or decrypt.
     pub lost: u64,
-    /// Whether the folders meet every write quorum, so that no acknowledged write is unknown.
+    /// Whether the folders intersect every write quorum, so that no acknowledged write is unknown.
     pub is_quorum: bool,
 }
 
+/// One node's folder, with its database open for reading.
 struct Disk {
     folder: NodeFolder,
     storage: Storage,
@@ -44,13 +45,24 @@ struct Disk {
 ///
 /// A secret keyspace needs as many folders as its threshold, and a coded one as many as hold the
 /// pieces of a value. With fewer than a read quorum, recent writes and deletes may be missing.
+///
+/// ```no_run
+/// # use quorate_replication as quorate;
+/// # use quorate_engine::Db;
+/// let rescued = Db::open("rescued")?;
+/// let found = quorate::recover(&["disks/n1", "disks/n4"], "vault", |key, value| {
+///     rescued.insert(key, value)
+/// })?;
+/// println!("{} values, {} lost", found.values, found.lost);
+/// # Ok::<(), quorate_engine::Error>(())
+/// ```
 pub fn recover(
     folders: &[impl AsRef<Path>],
     keyspace: &str,
     mut visit: impl FnMut(&[u8], &[u8]) -> Result<()>,
 ) -> Result<Recovered> {
     let disks = open_all(folders)?;
-    let (entry, cipher) = unlock(&disks, keyspace)?;
+    let (entry, cipher) = entry_and_cipher(&disks, keyspace)?;
     let held = disks.iter().filter(|disk| entry.involves(disk.folder.id()));
     let storages: Vec<(NodeId, &Storage)> =
         held.map(|disk| (disk.folder.id(), &disk.storage)).collect();
@@ -72,9 +84,9 @@ pub fn recover(
         }) += 1;
         value.map_or(Ok(()), |value| visit(&key, &value))
     };
-    let mut sealed =
+    let mut decrypt =
         |key: Bytes, epoch, sealed| found(key.clone(), cipher.open(&key, epoch, sealed));
-    let unbuilt = match entry.protocol() {
+    let not_rebuilt = match entry.protocol() {
         Protocol::Counter => {
             let root = &disks[0].folder.credential().root;
             counter::salvage((&entry, root, &cipher), &storages, &mut |key, total| {
@@ -82,11 +94,11 @@ pub fn recover(
             })?;
             0
         }
-        Protocol::Quorum => quorum::salvage(&entry, &storages, &mut sealed)?,
-        Protocol::Voting => voting::salvage(&entry, &storages, &mut sealed)?,
-        Protocol::Causal => causal::salvage(&entry, &storages, &mut sealed)?,
+        Protocol::Quorum => quorum::salvage(&entry, &storages, &mut decrypt)?,
+        Protocol::Voting => voting::salvage(&entry, &storages, &mut decrypt)?,
+        Protocol::Causal => causal::salvage(&entry, &storages, &mut decrypt)?,
     };
-    recovered.lost += unbuilt;
+    recovered.lost += not_rebuilt;
     recovered.is_quorum = present + entry.policy.write() > entry.nodes.len();
     Ok(recovered)
 }
@@ -127,8 +139,9 @@ fn open_all(folders: &[impl AsRef<Path>]) -> Result<Vec<Disk>> {
     Ok(disks)
 }
 
-/// The keyspace under the newest catalog whose key the folders can rebuild.
-fn unlock(disks: &[Disk], keyspace: &str) -> Result<(Arc<KeyspaceEntry>, Cipher)> {
+/// The keyspace's entry and its cipher, from the newest catalog for which the folders' shares rebuild
+/// the key.
+fn entry_and_cipher(disks: &[Disk], keyspace: &str) -> Result<(Arc<KeyspaceEntry>, Cipher)> {
     let shares = disks
         .iter()
         .map(|disk| (disk.folder.id(), &disk.shares as &dyn ShareFiles));

@@ -3,11 +3,12 @@
 use std::process::Command;
 
 use quorate::ErrorKind::{Invalid, NotPermitted};
+use quorate::{Certificate, CertificateRequest, Issuer, Renewal};
+use quorate_protocol::identity::DAY;
 use quorate_replication::folder::{read_holder, write_chain};
-use quorate_replication::{CertificateRequest, Issuer};
 
 use crate::folders::cluster;
-use crate::world::{assert_fails, rights};
+use crate::world::assert_fails;
 
 fn request(name: &str, grant: &str) -> CertificateRequest {
     CertificateRequest::new(name).allow(grant.parse().unwrap())
@@ -59,7 +60,7 @@ fn a_delegate_issues_offline_and_no_more_than_it_has() {
 }
 
 #[test]
-fn an_issuer_knows_all_that_it_gave_to_a_name() {
+fn a_client_is_renewed_where_its_name_was_last_issued() {
     let cluster = cluster();
     let admin = Issuer::delegate(cluster.path().join("admin.toml")).unwrap();
     admin
@@ -74,15 +75,44 @@ fn an_issuer_knows_all_that_it_gave_to_a_name() {
             cluster.path().join("two.toml"),
         )
         .unwrap();
-    assert_eq!(
-        admin.rights_given("app"),
-        Some(rights(&["read:news", "read:vault"]))
-    );
-    assert_eq!(admin.rights_given("other"), None);
-    assert_eq!(
-        admin.recall("app").unwrap().1,
-        cluster.path().join("two.toml")
-    );
+    let renewed = admin.renew_by_name(&Renewal::new("app").days(500)).unwrap();
+    assert_eq!(renewed.installed_in, Some(cluster.path().join("two.toml")));
+    assert!(renewed.to_deliver.is_none());
+    let expires = |file| {
+        Certificate::held_by(cluster.path().join(file))
+            .unwrap()
+            .expires()
+    };
+    assert!(expires("two.toml") > expires("one.toml") + DAY * 100);
+}
+
+#[test]
+fn a_member_is_renewed_by_name_with_or_without_its_folder() {
+    let cluster = cluster();
+    let path = |name| cluster.path().join(name);
+    let admin = Issuer::delegate(path("admin.toml")).unwrap();
+    let renewal = Renewal::new("n1").days(3000);
+    let renewed = admin.renew_by_name(&renewal).unwrap();
+    assert_eq!(renewed.installed_in, Some(path("n1")));
+    let installed = Certificate::held_by(path("n1")).unwrap().expires();
+    assert_eq!(installed, renewed.to_deliver.unwrap().expires());
+
+    std::fs::rename(path("n1"), path("afar")).unwrap();
+    let renewed = admin.renew_by_name(&renewal).unwrap();
+    assert_eq!(renewed.installed_in, None);
+    assert_eq!(renewed.to_deliver.unwrap().name(), "n1");
+
+    let carried = renewal.clone().days(4000).out(path("n1.pem"));
+    let renewed = admin.renew_by_name(&carried).unwrap();
+    assert!(renewed.installed_in.is_none() && renewed.to_deliver.is_none());
+    assert!(Certificate::install(path("n1.pem"), path("n2")).is_err());
+    Certificate::install(path("n1.pem"), path("afar")).unwrap();
+    assert!(Certificate::held_by(path("afar")).unwrap().expires() > installed + DAY * 900);
+
+    let mistaken = admin.renew_by_name(&renewal.holder(path("n2")));
+    assert_fails(mistaken, Invalid, "belongs to n2");
+    let unknown = admin.renew_by_name(&Renewal::new("nobody"));
+    assert_fails(unknown, Invalid, "no record here");
 }
 
 #[test]

@@ -1,5 +1,6 @@
 //! What all protocols stand on: embedded nodes and clients over loopback, and group commit.
 
+mod administration;
 mod calls;
 mod embedding;
 #[path = "../../cli/src/files.rs"]

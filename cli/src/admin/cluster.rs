@@ -1,22 +1,22 @@
-//! `quorate cluster`: what concerns a cluster's folders, and not a running cluster's catalog.
+//! `quorate cluster`: creating a cluster's folders, redirecting them, and backups.
 
 use std::path::PathBuf;
 
 use clap::{Args, Subcommand};
-use quorate::ClusterConfig;
-use quorate_replication::folder::{
-    ADMINISTRATOR_FILE, AUTHORITY_FOLDER, ClientFile, NodeFolder, Redirects,
-};
+use quorate::{Certificate, ClusterConfig};
 
 use super::backup::{Backup, Restore};
 use crate::failure::{Failure, Outcome};
 use crate::options::Options;
 use crate::output::{count, note};
 
-const USUAL_BASE_PORT: u16 = 7401;
+const DEFAULT_BASE_PORT: u16 = 7401;
+/// The names that [`ClusterConfig::init`] documents.
+pub(crate) const AUTHORITY_FOLDER: &str = "authority";
+const ADMINISTRATOR_FILE: &str = "admin.toml";
 
 #[derive(Subcommand)]
-pub enum Command {
+pub(crate) enum Command {
     Init(Init),
     Backup(Backup),
     Restore(Restore),
@@ -24,7 +24,7 @@ pub enum Command {
 }
 
 impl Command {
-    pub fn run(self, options: &Options) -> Outcome {
+    pub(crate) fn run(self, options: &Options) -> Outcome {
         match self {
             Self::Init(init) => init.run(),
             Self::Backup(backup) => backup.run(options),
@@ -39,7 +39,7 @@ impl Command {
 #[command(after_help = "Examples:
   quorate cluster init cluster --nodes 3
   quorate cluster init cluster --node n1=db1:7400 --node n2=db2:7400 --node n3=db3:7400")]
-pub struct Init {
+pub(crate) struct Init {
     /// Where to write authority/, admin.toml and a folder for each node
     dir: PathBuf,
     /// Make N nodes on this machine, n1 to nN
@@ -66,7 +66,10 @@ impl Init {
     fn run(self) -> Outcome {
         let mut nodes = self.node;
         for index in 0..self.nodes.unwrap_or(0) {
-            let port = self.base_port.unwrap_or(USUAL_BASE_PORT).checked_add(index);
+            let port = self
+                .base_port
+                .unwrap_or(DEFAULT_BASE_PORT)
+                .checked_add(index);
             let port =
                 port.ok_or_else(|| Failure::usage("the last node's port would be above 65535"))?;
             nodes.push((format!("n{}", index + 1), format!("127.0.0.1:{port}")));
@@ -106,7 +109,7 @@ impl Init {
 #[derive(Args)]
 #[command(after_help = "Example:
   quorate cluster redirect n1 admin.toml --map db1:7400=new1:7400 --map db2:7400=new2:7400")]
-pub struct Redirect {
+pub(crate) struct Redirect {
     /// Node folders and credential files
     #[arg(required = true, value_name = "PATH")]
     paths: Vec<PathBuf>,
@@ -117,33 +120,14 @@ pub struct Redirect {
 
 impl Redirect {
     fn run(self) -> Outcome {
-        let extend = |redirects: &mut Redirects| {
-            self.map
-                .iter()
-                .try_for_each(|(old, new)| redirects.insert(old, new))
-        };
-        extend(&mut Redirects::default())?;
-        for path in &self.paths {
-            quorate_replication::folder::read_holder(path)?;
-        }
-        for path in &self.paths {
-            if !path.is_dir() {
-                ClientFile::update(path, |file| extend(&mut file.redirects))?;
-                continue;
+        // Every path is read first, so that a wrong one changes nothing.
+        let holders = self.paths.iter().map(Certificate::held_by);
+        let holders = holders.collect::<quorate::Result<Vec<_>>>()?;
+        for (path, holder) in self.paths.iter().zip(holders) {
+            if let Some(listen) = quorate::redirect(path, &self.map)? {
+                let name = holder.name();
+                note(format!("{name} listens on {listen} from its next start."));
             }
-            let mut node = NodeFolder::open(path)?;
-            let moved = self
-                .map
-                .iter()
-                .find(|(old, _)| node.redirects().resolve(old) == node.listen());
-            let listen = moved.map_or(node.listen(), |(_, new)| new).to_owned();
-            let mut redirects = node.redirects().clone();
-            extend(&mut redirects)?;
-            node.relocate(&listen, redirects)?;
-            note(format!(
-                "{} listens on {listen} from its next start.",
-                node.name()
-            ));
         }
         Ok(())
     }

@@ -12,7 +12,7 @@ use crate::options::Options;
 use crate::output::{note, print};
 
 #[derive(Subcommand)]
-pub enum Command {
+pub(crate) enum Command {
     Create(Create),
     /// List the keyspaces with their policies and nodes
     #[command(after_help = "Example:\n  quorate keyspace list --json")]
@@ -69,7 +69,7 @@ pub enum Command {
   quorate keyspace create vault --secret 2
   quorate keyspace create accounts --consistency voting
   quorate keyspace create visits --counter --write 1")]
-pub struct Create {
+pub(crate) struct Create {
     name: String,
     /// quorum, voting, monotonic or causal
     #[arg(long, default_value_t)]
@@ -110,7 +110,7 @@ pub struct Create {
 }
 
 impl Command {
-    pub fn run(self, options: &Options) -> Outcome {
+    pub(crate) fn run(self, options: &Options) -> Outcome {
         let client = options.connect()?;
         let admin = client.admin();
         match self {

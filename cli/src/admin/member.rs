@@ -11,7 +11,7 @@ use crate::options::Options;
 use crate::output::note;
 
 #[derive(Args)]
-pub struct Command {
+pub(crate) struct Command {
     #[command(subcommand)]
     change: Change,
     /// Check the change, and do not make it
@@ -87,7 +87,7 @@ enum Change {
 }
 
 impl Command {
-    pub fn run(self, options: &Options) -> Outcome {
+    pub(crate) fn run(self, options: &Options) -> Outcome {
         let admin = options.connect()?.admin().dry_run(self.dry_run);
         let done = self.change.make(&admin)?;
         if self.dry_run {
@@ -112,7 +112,7 @@ impl Command {
 }
 
 impl Change {
-    /// Returns what to tell the operator.
+    /// Makes the change, and returns what to tell the operator.
     fn make(&self, admin: &Admin) -> Outcome<String> {
         let start = |folder: &Path| {
             format!(

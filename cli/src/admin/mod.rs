@@ -5,7 +5,6 @@ mod cert;
 mod cluster;
 mod keyspace;
 mod member;
-mod renew;
 mod status;
 mod table;
 
@@ -15,7 +14,7 @@ use crate::failure::Outcome;
 use crate::options::Options;
 
 #[derive(Subcommand)]
-pub enum Command {
+pub(crate) enum Command {
     /// Create a cluster, back it up or restore it
     #[command(after_help = "Examples:
   quorate cluster init cluster --nodes 3
@@ -43,7 +42,7 @@ pub enum Command {
 }
 
 impl Command {
-    pub fn run(self, options: &Options) -> Outcome {
+    pub(crate) fn run(self, options: &Options) -> Outcome {
         match self {
             Self::Cluster(command) => command.run(options),
             Self::Status(command) => command.run(options),

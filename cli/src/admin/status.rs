@@ -16,7 +16,7 @@ use crate::output::{escape, note, print};
   quorate status --cluster cluster/admin.toml
   quorate status --json | jq -r .health
   quorate status --wait --check")]
-pub struct Show {
+pub(crate) struct Show {
     /// Print one JSON object
     #[arg(long)]
     json: bool,
@@ -29,7 +29,7 @@ pub struct Show {
 }
 
 impl Show {
-    pub fn run(self, options: &Options) -> Outcome {
+    pub(crate) fn run(self, options: &Options) -> Outcome {
         let admin = options.connect()?.admin();
         let status = if self.wait {
             wait(&admin, |status| status.settled)?
@@ -49,8 +49,8 @@ impl Show {
     }
 }
 
-/// Fails if the status rests on nothing but the credential file's own catalog.
-pub fn check_answered(status: &Status) -> Outcome {
+/// Fails if no member answered, since the status then shows only the credential file's catalog.
+pub(crate) fn check_answered(status: &Status) -> Outcome {
     if status.members.iter().any(|member| member.up) {
         return Ok(());
     }
@@ -60,9 +60,9 @@ pub fn check_answered(status: &Status) -> Outcome {
     Err(Failure::new(failure::Status::Unavailable, message))
 }
 
-/// Waits for `done`, and tells of each new piece of work on the way.
-pub fn wait(admin: &Admin, done: impl Fn(&Status) -> bool) -> Outcome<Status> {
-    let mut told = Vec::new();
+/// Waits for `done`, and meanwhile prints each move or repair as it starts.
+pub(crate) fn wait(admin: &Admin, done: impl Fn(&Status) -> bool) -> Outcome<Status> {
+    let mut printed = Vec::new();
     Ok(admin.wait_until(|status| {
         let work = status
             .concerns
@@ -71,15 +71,15 @@ pub fn wait(admin: &Admin, done: impl Fn(&Status) -> bool) -> Outcome<Status> {
         let work: Vec<String> = work.map(headline).collect();
         if !done(status) {
             work.iter()
-                .filter(|line| !told.contains(*line))
+                .filter(|line| !printed.contains(*line))
                 .for_each(note);
         }
-        told = work;
+        printed = work;
         done(status)
     })?)
 }
 
-pub fn to_json(value: &impl serde::Serialize) -> String {
+pub(crate) fn to_json(value: &impl serde::Serialize) -> String {
     serde_json::to_string_pretty(value).expect("a status has only strings as keys")
 }
 
@@ -158,7 +158,7 @@ fn verdict(health: Health) -> &'static str {
     }
 }
 
-/// A node's words are escaped, since it may be lying.
+/// The message is escaped, since a Byzantine node could put terminal control codes in it.
 fn headline(concern: &Concern) -> String {
     let message = escape(concern.message.as_bytes());
     match concern.reported_by.as_slice() {
@@ -167,13 +167,13 @@ fn headline(concern: &Concern) -> String {
     }
 }
 
-/// How many commits the member is behind the foremost.
+/// How many commits the member is behind the most advanced one.
 fn lag(status: &Status, member: &MemberStatus) -> Option<u64> {
     let position = |member: &MemberStatus| member.figures.get("voting_round").copied();
     Some(status.members.iter().filter_map(position).max()? - position(member)?)
 }
 
-pub fn keyspace_table(keyspaces: &[KeyspaceStatus]) -> String {
+pub(crate) fn keyspace_table(keyspaces: &[KeyspaceStatus]) -> String {
     let row = |keyspace: &KeyspaceStatus| {
         [
             keyspace.name.clone(),
@@ -188,14 +188,16 @@ pub fn keyspace_table(keyspaces: &[KeyspaceStatus]) -> String {
     )
 }
 
-pub fn placement(keyspace: &KeyspaceStatus) -> String {
+/// The keyspace's nodes, and those that it is moving to.
+pub(crate) fn placement(keyspace: &KeyspaceStatus) -> String {
     match &keyspace.moving_to {
         Some(to) => format!("{} -> {}", keyspace.nodes.join(","), to.join(",")),
         None => keyspace.nodes.join(","),
     }
 }
 
-pub fn margin(keyspace: &KeyspaceStatus) -> String {
+/// How many more nodes the keyspace can lose.
+pub(crate) fn margin(keyspace: &KeyspaceStatus) -> String {
     let word = |spare: Option<usize>| spare.map_or("stopped".into(), |nodes| nodes.to_string());
     match (keyspace.reads_can_lose, keyspace.writes_can_lose) {
         (reads, writes) if reads == writes => word(reads),

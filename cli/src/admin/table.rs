@@ -1,7 +1,7 @@
 //! Rows of text in aligned columns.
 
 /// The headings, then the rows, with no newline at the end.
-pub fn table<const N: usize>(
+pub(crate) fn table<const N: usize>(
     headings: [&str; N],
     rows: impl Iterator<Item = [String; N]>,
 ) -> String {

@@ -17,7 +17,7 @@ const NODES: usize = 5;
 const FILES: u64 = 32;
 const FILE_BYTES: u64 = 64 << 10;
 
-pub fn show(folder: &Path) -> Outcome {
+pub(crate) fn show(folder: &Path) -> Outcome {
     heading("Search a stolen disk")?;
     let mut nodes = Nodes::start(folder.join("five"), NODES)?;
     let client = nodes.connect()?;
@@ -131,7 +131,7 @@ fn roll_back(nodes: &mut Nodes, ledger: &SharedKeyspace, folder: &Path) -> Outco
     )?;
     ledger.insert("balance", "0")?;
     done("wrote balance = 0 while n5 was down")?;
-    // Nodes tell an old disk by the events that it signed later, such as this vote.
+    // A rollback is detected from events that the node signed after the copy, such as this vote.
     nodes.connect()?.admin().drop_keyspace("vault")?;
 
     nodes.kill(2);

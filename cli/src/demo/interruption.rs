@@ -11,7 +11,7 @@ use crate::failure::{Failure, Outcome, Status};
 static SIGNAL: LazyLock<Arc<AtomicUsize>> = LazyLock::new(Arc::default);
 
 /// Runs `work`. If a signal has come by its end, the signal then ends the process as usual.
-pub fn defer(work: impl FnOnce() -> Outcome) -> Outcome {
+pub(crate) fn defer(work: impl FnOnce() -> Outcome) -> Outcome {
     for signal in [SIGINT, SIGTERM] {
         // Without the handler, the signal merely leaves a temporary folder behind.
         let _ = signal_hook::flag::register_usize(signal, SIGNAL.clone(), signal as usize);
@@ -23,7 +23,8 @@ pub fn defer(work: impl FnOnce() -> Outcome) -> Outcome {
     outcome
 }
 
-pub fn check() -> Outcome {
+/// Fails if a signal has come.
+pub(crate) fn check() -> Outcome {
     match SIGNAL.load(Ordering::Relaxed) {
         0 => Ok(()),
         _ => Err(Failure::new(Status::Unavailable, "interrupted")),

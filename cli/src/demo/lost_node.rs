@@ -15,7 +15,7 @@ use crate::target::Target;
 const KEY: &str = "demo/greeting";
 const VALUE: &str = "written while n1 was down";
 
-pub fn show(folder: &Path, file: &CheckedFile) -> Outcome {
+pub(crate) fn show(folder: &Path, file: &CheckedFile) -> Outcome {
     print("Lose a node")?;
     let mut nodes = Nodes::start(folder.join("three"), 3)?;
     done(format_args!(
@@ -58,8 +58,8 @@ pub fn show(folder: &Path, file: &CheckedFile) -> Outcome {
     )?;
 
     nodes.kill(3);
-    let hasty = client.with_timeout(Duration::from_millis(500));
-    let refusal = hasty
+    let short_timeout = client.with_timeout(Duration::from_millis(500));
+    let refusal = short_timeout
         .keyspace("default")
         .and_then(|keyspace| keyspace.get(KEY))
         .err();

@@ -25,7 +25,7 @@ Examples:
   quorate demo
   quorate demo people.csv --key email"
 )]
-pub struct Demo {
+pub(crate) struct Demo {
     /// Your own CSV, TSV or JSON Lines file, read as `import` reads it
     file: Option<PathBuf>,
     #[command(flatten)]
@@ -33,7 +33,7 @@ pub struct Demo {
 }
 
 impl Demo {
-    pub fn run(self) -> Outcome {
+    pub(crate) fn run(self) -> Outcome {
         let own_file = self
             .file
             .map(|path| CheckedFile::check(&path, &self.flags, Limits::REPLICATED));
@@ -76,12 +76,13 @@ fn heading(title: &str) -> Outcome {
     print(format_args!("\n{title}"))
 }
 
-/// Reports a step that would have failed by itself had it not worked.
+/// Reports a step whose success needs no further check.
 fn done(result: impl Display) -> Outcome {
     interruption::check()?;
     print(format_args!("  ok  {result}"))
 }
 
+/// Reports `result` if it holds, and otherwise fails the demo.
 fn claim(holds: bool, result: impl Display) -> Outcome {
     if !holds {
         return Err(Failure::new(

@@ -18,14 +18,14 @@ use crate::failure::{Failure, Outcome, Status};
 const TIMEOUT: Duration = Duration::from_secs(30);
 
 /// Nodes are numbered from 1, as their names are.
-pub struct Nodes {
+pub(crate) struct Nodes {
     folder: PathBuf,
     addresses: Vec<String>,
     running: BTreeMap<usize, Child>,
 }
 
 impl Nodes {
-    pub fn start(folder: PathBuf, count: usize) -> Outcome<Self> {
+    pub(crate) fn start(folder: PathBuf, count: usize) -> Outcome<Self> {
         let addresses = free_addresses(count)?;
         let mut config = ClusterConfig::new();
         for (address, node) in addresses.iter().zip(1..) {
@@ -41,24 +41,24 @@ impl Nodes {
         Ok(nodes)
     }
 
-    pub fn all(&self) -> impl Iterator<Item = usize> + use<> {
+    pub(crate) fn all(&self) -> impl Iterator<Item = usize> + use<> {
         1..=self.addresses.len()
     }
 
-    pub fn addresses(&self) -> &[String] {
+    pub(crate) fn addresses(&self) -> &[String] {
         &self.addresses
     }
 
-    pub fn folder(&self, node: usize) -> PathBuf {
+    pub(crate) fn folder(&self, node: usize) -> PathBuf {
         self.folder.join(format!("n{node}"))
     }
 
     /// A client that remembers nothing of any earlier one.
-    pub fn connect(&self) -> Outcome<Client> {
+    pub(crate) fn connect(&self) -> Outcome<Client> {
         Ok(Client::connect(self.folder.join("admin.toml"))?.with_timeout(TIMEOUT))
     }
 
-    pub fn start_node(&mut self, node: usize) -> Outcome {
+    pub(crate) fn start_node(&mut self, node: usize) -> Outcome {
         interruption::check()?;
         let folder = self.folder(node);
         let failed = |error| Failure::file("start a node in", &folder, error);
@@ -79,15 +79,15 @@ impl Nodes {
     }
 
     /// Ends the node cleanly.
-    pub fn stop(&mut self, node: usize) {
+    pub(crate) fn stop(&mut self, node: usize) {
         if let Some(mut child) = self.running.remove(&node) {
-            // This closes its input first.
+            // `wait` first closes the child's standard input, which tells the node to stop.
             let _ = child.wait();
         }
     }
 
     /// Ends the node at once, as SIGKILL does.
-    pub fn kill(&mut self, node: usize) {
+    pub(crate) fn kill(&mut self, node: usize) {
         if let Some(mut child) = self.running.remove(&node) {
             // Either fails only if the process is gone already.
             let _ = child.kill();
@@ -111,7 +111,7 @@ fn serve(folder: &Path) -> io::Result<Child> {
     command.stdin(Stdio::piped()).stdout(Stdio::piped()).spawn()
 }
 
-/// Their ports are below those of outgoing connections, which could take a killed node's.
+/// Picks ports below the ephemeral range, where an outgoing connection could take a killed node's.
 fn free_addresses(count: usize) -> Outcome<Vec<String>> {
     let ports = rand::random_range(10_000..30_000)..32_000;
     let listeners = ports.filter_map(|port| TcpListener::bind((Ipv4Addr::LOCALHOST, port)).ok());

@@ -17,7 +17,7 @@ use crate::target::{Limits, Target};
 const ESCAPE_BYTES: usize = 6;
 
 /// A file whose every record is well formed and within the limits.
-pub struct CheckedFile {
+pub(crate) struct CheckedFile {
     source: Source,
     keys: u64,
 }
@@ -26,13 +26,13 @@ struct Source {
     name: PathBuf,
     file: File,
     reading: records::Options,
-    /// The size and time of the file when it was opened.
+    /// The file's size and modification time when it was opened, to detect a change between passes.
     stamp: (u64, Option<SystemTime>),
 }
 
 impl CheckedFile {
-    /// `-` stands for standard input.
-    pub fn check(path: &Path, flags: &FileFlags, limits: Limits) -> Outcome<Self> {
+    /// The first pass. The path `-` stands for standard input.
+    pub(crate) fn check(path: &Path, flags: &FileFlags, limits: Limits) -> Outcome<Self> {
         let reading = records::Options {
             named_format: named_format(path),
             record_limit_bytes: (limits.key_bytes + limits.value_bytes) * ESCAPE_BYTES,
@@ -45,7 +45,7 @@ impl CheckedFile {
             limits.check(&key, &value).map_err(too_large)?;
             records += 1;
             duplicates
-                .see(&key, records - 1)
+                .add(&key, records - 1)
                 .map_err(temporary_file_failure)
         })?;
         for text in notes {
@@ -60,11 +60,12 @@ impl CheckedFile {
     }
 
     /// How many different keys there are.
-    pub fn keys(&self) -> u64 {
+    pub(crate) fn keys(&self) -> u64 {
         self.keys
     }
 
-    pub fn load(&self, target: &Target) -> Outcome {
+    /// The second pass.
+    pub(crate) fn load(&self, target: &Target) -> Outcome {
         self.source.check_unchanged()?;
         let mut loader = Loader::new(target);
         let pushed = self
@@ -106,7 +107,7 @@ impl Source {
         })
     }
 
-    /// Returns the reader's notes.
+    /// Passes every record to `each`, and returns the notes on what had to be inferred.
     fn read_all(
         &self,
         activity: &'static str,
@@ -131,7 +132,7 @@ impl Source {
             .rewind()
             .map_err(|error| failed(error.into()))?;
         let mut records = Records::open(&self.file, &self.reading).map_err(failed)?;
-        for _ in 0..repeats.first_place {
+        for _ in 0..repeats.first_record {
             records.read().map_err(failed)?;
         }
         if let Some(Record { line, key, .. }) = records.read().map_err(failed)? {

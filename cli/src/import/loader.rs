@@ -7,14 +7,14 @@ use crate::failure::{Failure, Outcome, Status};
 use crate::output::count;
 use crate::target::{Target, is_full};
 
-pub struct Loader<'a> {
+pub(crate) struct Loader<'a> {
     target: &'a Target,
     batch: Batch,
     written: u64,
 }
 
 impl<'a> Loader<'a> {
-    pub fn new(target: &'a Target) -> Self {
+    pub(crate) fn new(target: &'a Target) -> Self {
         Self {
             target,
             batch: Batch::new(),
@@ -22,7 +22,7 @@ impl<'a> Loader<'a> {
         }
     }
 
-    pub fn push(&mut self, key: &[u8], value: &[u8]) -> Outcome {
+    pub(crate) fn push(&mut self, key: &[u8], value: &[u8]) -> Outcome {
         self.batch.insert(key, value);
         if is_full(&self.batch) {
             self.write()?;
@@ -31,7 +31,7 @@ impl<'a> Loader<'a> {
     }
 
     /// Writes the last batch, unless `pushed` tells that reading or writing has failed.
-    pub fn finish(mut self, pushed: Outcome) -> Outcome {
+    pub(crate) fn finish(mut self, pushed: Outcome) -> Outcome {
         pushed.and_then(|()| self.write()).map_err(|failure| {
             if self.written == 0 {
                 return failure;
@@ -41,7 +41,7 @@ impl<'a> Loader<'a> {
                 "{}; {written} had been written before, so import again to finish",
                 failure.message
             );
-            // That status promises that nothing changed.
+            // `Usage` promises that nothing changed.
             let status = if failure.status == Status::Usage {
                 Status::Unavailable
             } else {
@@ -63,7 +63,7 @@ impl<'a> Loader<'a> {
 }
 
 /// Drawn only if standard error is a terminal, and gone once it is dropped.
-pub fn progress_bar(activity: &'static str, total: u64) -> ProgressBar {
+pub(crate) fn progress_bar(activity: &'static str, total: u64) -> ProgressBar {
     let style = ProgressStyle::with_template("{msg:8} {wide_bar} {percent:>3}% {eta:>4}");
     ProgressBar::new(total)
         .with_style(style.expect("a valid template"))

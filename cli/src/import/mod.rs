@@ -13,7 +13,7 @@ use std::path::PathBuf;
 use clap::{Args, ValueEnum};
 use encoding_rs::Encoding;
 
-pub use self::file::CheckedFile;
+pub(crate) use self::file::CheckedFile;
 use crate::failure::{Failure, Outcome};
 use crate::options::Options;
 use crate::output::{count, print};
@@ -29,7 +29,7 @@ Examples:
   quorate import UnicodeData.txt --delimiter ';' --no-header --value 2 --db data
   quorate export --db data | quorate import - --cluster cluster/admin.toml
   quorate import --from-sled old-data --db data")]
-pub struct Import {
+pub(crate) struct Import {
     /// The file, or - for standard input
     #[arg(required_unless_present = "from_sled")]
     file: Option<PathBuf>,
@@ -42,7 +42,7 @@ pub struct Import {
 
 /// How to read a file. What is left out is inferred.
 #[derive(Args, Default)]
-pub struct FileFlags {
+pub(crate) struct FileFlags {
     /// The kind of file [default: told from its contents]
     #[arg(long)]
     format: Option<FormatName>,
@@ -78,7 +78,7 @@ enum FormatName {
 }
 
 impl Import {
-    pub fn run(self, options: &Options) -> Outcome {
+    pub(crate) fn run(self, options: &Options) -> Outcome {
         let limits = options.limits()?;
         let path = match (self.file, self.from_sled) {
             (_, Some(folder)) => return sled::import(&folder, options),

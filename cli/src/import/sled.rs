@@ -19,7 +19,7 @@ use crate::target::Limits;
 
 const DEFAULT_TREE: &[u8] = b"__sled__default";
 /// Leaves room for a number within the limit on keyspace names.
-const NAME_LETTERS: usize = MAX_NAME_BYTES - 10;
+const MAX_STEM_BYTES: usize = MAX_NAME_BYTES - 10;
 
 struct Tree {
     contents: sled::Tree,
@@ -27,7 +27,7 @@ struct Tree {
     keys: u64,
 }
 
-pub fn import(source: &Path, options: &Options) -> Outcome {
+pub(crate) fn import(source: &Path, options: &Options) -> Outcome {
     let config = read_config(source)?;
     if options.db().is_ok_and(|db| is_within(&db, source)) {
         return Err(Failure::usage(
@@ -41,7 +41,7 @@ pub fn import(source: &Path, options: &Options) -> Outcome {
         .map_err(|error| Failure::file("make a temporary copy of", source, error))?;
     drop(lock);
 
-    // sled meets most damage with a panic.
+    // sled panics on most kinds of damage.
     let checked = panic::catch_unwind(AssertUnwindSafe(|| {
         let db = config
             .path(copy.path())
@@ -72,7 +72,7 @@ pub fn import(source: &Path, options: &Options) -> Outcome {
             });
         loader.finish(pushed)?;
     }
-    // Only now, so that a closed pipe cannot end the import halfway.
+    // Printed last, so that a closed pipe cannot end the import halfway.
     trees.iter().try_for_each(|Tree { keys, keyspace, .. }| {
         print(format_args!(
             "imported {} into {keyspace}",
@@ -140,7 +140,7 @@ fn lock_against_writers(source: &Path) -> Outcome<File> {
 fn check_trees(db: &sled::Db, source: &Path, options: &Options) -> Outcome<Vec<Tree>> {
     let limits = options.limits()?;
     let mut names = db.tree_names();
-    // Trees that can keep their names choose first.
+    // Trees with valid names come first, so that a generated name never displaces one of theirs.
     names.sort_by_key(|name| (name != DEFAULT_TREE, !is_keyspace_name(name), name.clone()));
     let mut taken = BTreeSet::new();
     let mut trees = Vec::new();
@@ -197,7 +197,7 @@ fn keyspace_name(tree: &[u8], taken: &BTreeSet<String>) -> String {
             false => format!("_{byte:02x}"),
         };
         stem = format!("tree-{}", tree.iter().map(letter).collect::<String>());
-        stem.truncate(NAME_LETTERS);
+        stem.truncate(MAX_STEM_BYTES);
     }
     let numbered = (2..).map(|number| format!("{stem}-{number}"));
     let mut candidates = std::iter::once(stem.clone()).chain(numbered);

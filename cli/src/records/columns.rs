@@ -3,7 +3,7 @@
 use super::quote;
 
 /// By exact name, else by name whatever its letter case and word breaks, else by number from 1.
-pub fn find(wanted: &str, names: &[impl AsRef<str>]) -> Result<usize, String> {
+pub(crate) fn find(wanted: &str, names: &[impl AsRef<str>]) -> Result<usize, String> {
     let positions = |matches: &dyn Fn(&str) -> bool| -> Vec<usize> {
         (0..names.len())
             .filter(|&index| matches(names[index].as_ref()))
@@ -43,7 +43,7 @@ pub fn find(wanted: &str, names: &[impl AsRef<str>]) -> Result<usize, String> {
 }
 
 /// `user_id`, `User ID` and `userId` are one name.
-pub fn same_name(one: &str, other: &str) -> bool {
+pub(crate) fn same_name(one: &str, other: &str) -> bool {
     fn letters(name: &str) -> impl Iterator<Item = char> {
         let is_break = |letter: char| letter.is_whitespace() || matches!(letter, '_' | '-');
         name.chars()

@@ -27,11 +27,11 @@ const NOT_TEXT: [(&[u8], &str); 7] = [
     (b"\0\0\xfe\xff", "UTF-32; save it as UTF-8"),
 ];
 
-/// So many different letters outside ASCII settle a code page.
-const TELLING_LETTERS: usize = 5;
+/// With this many different letters outside ASCII, the detector's guess of a code page is trusted.
+const CONCLUSIVE_LETTERS: usize = 5;
 
 /// Leaves `input` at its start.
-pub fn detect(
+pub(crate) fn detect(
     input: &mut (impl Read + Seek),
     given: Option<&'static Encoding>,
     notes: &mut Vec<String>,
@@ -46,19 +46,19 @@ pub fn detect(
     if let Some(encoding) = marked.or(given).or_else(|| unmarked_utf16(&start)) {
         return Ok(encoding);
     }
-    let survey = Survey::of(input)?;
+    let lines = NonAsciiLines::of(input)?;
     input.rewind()?;
-    if survey.is_meant_as_utf8() {
+    if lines.is_meant_as_utf8() {
         return Ok(UTF_8);
     }
     let line = first_line_not_utf8(input)?;
     input.rewind()?;
-    let encoding = code_page(&survey.other_text).map_err(|cause| Problem::at(line, cause))?;
-    let first = survey.other_text.split(|&byte| byte == b'\n').next();
+    let encoding = code_page(&lines.other_text).map_err(|cause| Problem::at(line, cause))?;
+    let first = lines.other_text.split(|&byte| byte == b'\n').next();
     notes.push(format!(
         "not UTF-8, so read as {}: line {line} has {}; if that is wrong, give --encoding",
         encoding.name(),
-        telling_part(encoding, first.unwrap_or_default()),
+        non_ascii_excerpt(encoding, first.unwrap_or_default()),
     ));
     Ok(encoding)
 }
@@ -83,35 +83,35 @@ fn unmarked_utf16(start: &[u8]) -> Option<&'static Encoding> {
 
 /// The lines of a file that are not plain ASCII.
 #[derive(Default)]
-struct Survey {
+struct NonAsciiLines {
     utf8_lines: u64,
     other_lines: u64,
-    /// The first of the other lines.
+    /// The text of the first lines that are not UTF-8, up to about [`SAMPLE_BYTES`].
     other_text: Vec<u8>,
 }
 
-impl Survey {
+impl NonAsciiLines {
     fn of(input: &mut impl Read) -> Result<Self, Problem> {
         const PIECE_BYTES: u64 = 64 << 10;
         let mut input = BufReader::new(input);
-        let mut survey = Self::default();
+        let mut lines = Self::default();
         let mut line = Vec::new();
-        while survey.other_text.len() < SAMPLE_BYTES {
+        while lines.other_text.len() < SAMPLE_BYTES {
             let read = input
                 .by_ref()
                 .take(PIECE_BYTES)
                 .read_until(b'\n', &mut line)?;
             let at_end = read == 0;
             match str::from_utf8(&line) {
-                Ok(_) => survey.utf8_lines += u64::from(!line.is_ascii()),
+                Ok(_) => lines.utf8_lines += u64::from(!line.is_ascii()),
                 // A long line was cut inside a character, which the next piece completes.
                 Err(error) if error.error_len().is_none() && !at_end => {
                     line.drain(..error.valid_up_to());
                     continue;
                 }
                 Err(_) => {
-                    survey.other_lines += 1;
-                    survey.other_text.extend_from_slice(&line);
+                    lines.other_lines += 1;
+                    lines.other_text.extend_from_slice(&line);
                 }
             }
             line.clear();
@@ -119,7 +119,7 @@ impl Survey {
                 break;
             }
         }
-        Ok(survey)
+        Ok(lines)
     }
 
     /// Text in a code page is seldom valid UTF-8 by chance. So where some lines are, the others
@@ -140,8 +140,8 @@ fn first_line_not_utf8(input: &mut impl Read) -> Result<u64, Problem> {
     }
 }
 
-/// The code page of `text`, unless it has few different letters to go by and the detector changes
-/// its mind when told that the text is from western Europe, whose code page is the commonest.
+/// Guesses the code page of `text`. The guess is refused if the text has few different letters, and
+/// reads differently once the detector is told to expect western Europe, the commonest case.
 fn code_page(text: &[u8]) -> Result<&'static Encoding, String> {
     let mut detector = EncodingDetector::new(Iso2022JpDetection::Deny);
     detector.feed(text, false);
@@ -155,13 +155,13 @@ fn code_page(text: &[u8]) -> Result<&'static Encoding, String> {
     for line in text.split(|&byte| byte == b'\n') {
         let reading = |encoding: &'static Encoding| encoding.decode_without_bom_handling(line).0;
         let meant = reading(best);
-        if letters.len() < TELLING_LETTERS && reading(rival) != meant {
+        if letters.len() < CONCLUSIVE_LETTERS && reading(rival) != meant {
             return Err(format!(
                 "this is not UTF-8, and its code page is in doubt: --encoding {} reads {}, and --encoding {} reads {}",
                 best.name(),
-                telling_part(best, line),
+                non_ascii_excerpt(best, line),
                 rival.name(),
-                telling_part(rival, line),
+                non_ascii_excerpt(rival, line),
             ));
         }
         if meant.contains(|letter: char| letter.is_control() && !letter.is_whitespace()) {
@@ -175,7 +175,7 @@ fn code_page(text: &[u8]) -> Result<&'static Encoding, String> {
 }
 
 /// `line` from shortly before its first letter that is not ASCII.
-fn telling_part(encoding: &'static Encoding, line: &[u8]) -> String {
+fn non_ascii_excerpt(encoding: &'static Encoding, line: &[u8]) -> String {
     let first = line.iter().position(|byte| !byte.is_ascii()).unwrap_or(0);
     let (text, _) = encoding.decode_without_bom_handling(&line[first.saturating_sub(15)..]);
     quote(text.trim_end())

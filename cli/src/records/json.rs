@@ -10,7 +10,7 @@ use serde::de::IgnoredAny;
 use super::text::Text;
 use super::{Options, Problem, Record, columns, quote};
 
-pub struct Objects {
+pub(crate) struct Objects {
     options: Options,
     shape: Option<Shape>,
     /// The line of the `[` that is still open.
@@ -34,7 +34,7 @@ struct Object {
 }
 
 impl Objects {
-    pub fn new(options: &Options) -> Self {
+    pub(crate) fn new(options: &Options) -> Self {
         Self {
             options: options.clone(),
             shape: None,
@@ -42,7 +42,7 @@ impl Objects {
         }
     }
 
-    pub fn read(
+    pub(crate) fn read(
         &mut self,
         text: &mut Text<impl Read>,
         notes: &mut Vec<String>,
@@ -151,7 +151,7 @@ impl Shape {
     }
 }
 
-/// By name alone: fields have no fixed order, so a number means nothing past the first object.
+/// Finds a field by name alone: fields have no fixed order, so a number means nothing past the first object.
 fn find_field(name: &str, names: &[String]) -> Result<usize, String> {
     if !names.iter().any(|other| columns::same_name(other, name)) {
         return Err(format!("this object has no field {}", quote(name)));
@@ -188,7 +188,7 @@ fn invalid(error: &serde_json::Error) -> String {
 }
 
 impl Object {
-    /// Finds the end of the object that starts here, and has `serde_json` judge it.
+    /// Finds the end of the object that starts here, and has `serde_json` validate it.
     fn read(text: &mut Text<impl Read>, limit_bytes: usize) -> Result<Self, Problem> {
         let line = text.line();
         let (mut written, mut compact, mut marks) = (Vec::new(), Vec::new(), vec![0]);
@@ -200,7 +200,7 @@ impl Object {
             }
             written.push(byte);
             match (in_string, byte) {
-                // Stopping at these keeps a line that was cut short from taking in all the rest.
+                // Without these two checks, a truncated line would swallow the rest of the file.
                 (true, b'\n' | b'\r') => {
                     return Err(Problem::at(line, "a string in this object is never closed"));
                 }

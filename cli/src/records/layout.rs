@@ -16,14 +16,14 @@ const SAMPLE_ROWS: usize = 200;
 const TITLE_ROWS: usize = 30;
 
 /// The first rows of a table. There may be none.
-pub struct Sample {
+pub(crate) struct Sample {
     pub dialect: Dialect,
     pub rows: Vec<Row>,
 }
 
 impl Sample {
     /// Splits `text`, which starts on `line`, at `delimiter` or else at the one that fits best.
-    pub fn new(
+    pub(crate) fn new(
         text: &[u8],
         line: u64,
         delimiter: Option<u8>,
@@ -44,7 +44,7 @@ impl Sample {
             .into_iter()
             .filter(|sample| best_fit.is_some() && sample.fit() == best_fit);
         match (best.next(), best.next()) {
-            // Tabs are seldom data, and bars seldom delimiters. Only this tie is a real doubt.
+            // Tabs are seldom data, and bars seldom delimiters. Only this tie is ambiguous.
             (Some(first), Some(second))
                 if [first.dialect.delimiter, second.dialect.delimiter] == *b",;" =>
             {
@@ -75,8 +75,8 @@ impl Sample {
         self.rows.iter().filter(|row| !row.is_blank())
     }
 
-    /// Whether the delimiter splits all rows alike, then how many it splits, then how many alike.
-    /// `None` if it seems to be data.
+    /// The delimiter's score, compared in order: whether all rows have the same width, how many rows
+    /// it splits, and how many have the commonest width. `None` if the character seems to be data.
     fn fit(&self) -> Option<(bool, usize, usize)> {
         let is_split = |row: &&Row| row.cells.len() > 1;
         let split = self.filled_rows().filter(is_split).count();
@@ -99,7 +99,7 @@ impl Sample {
     }
 
     /// The header's place in `rows`, or the first row's if there is no header.
-    pub fn first_row(&self, options: &Options) -> Result<Option<usize>, Problem> {
+    pub(crate) fn first_row(&self, options: &Options) -> Result<Option<usize>, Problem> {
         let Some(top) = self.rows.iter().position(|row| !row.is_blank()) else {
             return Ok(None);
         };
@@ -207,7 +207,7 @@ impl Sample {
 }
 
 /// Amounts, dates and times, however they are written.
-pub fn is_number(cell: &str) -> bool {
+pub(crate) fn is_number(cell: &str) -> bool {
     cell.trim_start_matches(['-', '+'])
         .starts_with(|first: char| first.is_ascii_digit())
 }

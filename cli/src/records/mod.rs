@@ -1,7 +1,7 @@
 //! Reads keys and values from CSV, TSV and JSON Lines files, as people save them.
 //!
 //! A file gives the records that its author meant or a [`Problem`] that names the line; whatever
-//! had to be inferred is told in a note. Memory is bounded by the largest record. This module
+//! had to be inferred is reported in a note. Memory is bounded by the largest record. This module
 //! knows nothing of databases and uses nothing else of this crate, so it is fuzzed by itself.
 
 mod columns;
@@ -23,7 +23,7 @@ use self::text::Text;
 const SAMPLE_BYTES: usize = 256 << 10;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Format {
+pub(crate) enum Format {
     Csv,
     Tsv,
     Jsonl,
@@ -31,9 +31,9 @@ pub enum Format {
 
 /// What the user said about a file. The rest is inferred.
 #[derive(Clone, Debug, Default)]
-pub struct Options {
+pub(crate) struct Options {
     pub format: Option<Format>,
-    /// What the file's name suggests. Its contents count for more.
+    /// What the file's name suggests. The contents override it.
     pub named_format: Option<Format>,
     pub encoding: Option<&'static Encoding>,
     pub key: Option<String>,
@@ -48,7 +48,7 @@ pub struct Options {
 }
 
 #[derive(Debug, PartialEq, Eq)]
-pub struct Record {
+pub(crate) struct Record {
     /// Where the record starts, counted from 1.
     pub line: u64,
     pub key: Vec<u8>,
@@ -56,7 +56,7 @@ pub struct Record {
 }
 
 #[derive(Debug)]
-pub enum Problem {
+pub(crate) enum Problem {
     /// The contents are malformed or ambiguous.
     Content {
         line: u64,
@@ -66,7 +66,7 @@ pub enum Problem {
 }
 
 impl Problem {
-    pub fn at(line: u64, cause: impl Into<String>) -> Self {
+    pub(crate) fn at(line: u64, cause: impl Into<String>) -> Self {
         let cause = cause.into();
         Self::Content { line, cause }
     }
@@ -88,7 +88,7 @@ impl fmt::Display for Problem {
 }
 
 /// The records of one file, in its order.
-pub struct Records<R> {
+pub(crate) struct Records<R> {
     text: Text<R>,
     reader: Reader,
     notes: Vec<String>,
@@ -101,7 +101,7 @@ enum Reader {
 }
 
 impl<R: Read + Seek> Records<R> {
-    pub fn open(mut input: R, options: &Options) -> Result<Self, Problem> {
+    pub(crate) fn open(mut input: R, options: &Options) -> Result<Self, Problem> {
         let mut notes = Vec::new();
         let encoding = encoding::detect(&mut input, options.encoding, &mut notes)?;
         let mut text = Text::new(input, encoding);
@@ -118,7 +118,7 @@ impl<R: Read + Seek> Records<R> {
         })
     }
 
-    pub fn read(&mut self) -> Result<Option<Record>, Problem> {
+    pub(crate) fn read(&mut self) -> Result<Option<Record>, Problem> {
         match &mut self.reader {
             Reader::Table(table) => table.read(&mut self.text, &mut self.notes),
             Reader::Json(objects) => objects.read(&mut self.text, &mut self.notes),
@@ -127,7 +127,7 @@ impl<R: Read + Seek> Records<R> {
     }
 
     /// What was inferred, skipped or odd so far: a few lines at most.
-    pub fn notes(&self) -> &[String] {
+    pub(crate) fn notes(&self) -> &[String] {
         &self.notes
     }
 }

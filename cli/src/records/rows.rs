@@ -9,10 +9,10 @@ use super::Problem;
 use super::text::Text;
 
 /// Bounds the memory that a row of nothing but delimiters can take.
-const COLUMN_LIMIT: usize = 1 << 16;
+const MAX_COLUMNS: usize = 1 << 16;
 
 #[derive(Clone, Copy, Debug)]
-pub struct Dialect {
+pub(crate) struct Dialect {
     pub delimiter: u8,
     pub quotes: bool,
     /// A space after each delimiter is layout, not data.
@@ -23,21 +23,21 @@ pub struct Dialect {
 }
 
 #[derive(Clone, Debug)]
-pub struct Row {
+pub(crate) struct Row {
     pub line: u64,
     pub cells: Vec<String>,
 }
 
 impl Row {
     /// The cells that hold more than spaces, trimmed.
-    pub fn filled(&self) -> impl Iterator<Item = &str> {
+    pub(crate) fn filled(&self) -> impl Iterator<Item = &str> {
         self.cells
             .iter()
             .map(|cell| cell.trim())
             .filter(|cell| !cell.is_empty())
     }
 
-    pub fn is_blank(&self) -> bool {
+    pub(crate) fn is_blank(&self) -> bool {
         self.filled().next().is_none()
     }
 }
@@ -53,7 +53,7 @@ enum State {
 }
 
 impl Dialect {
-    pub fn read_row(&self, text: &mut Text<impl Read>) -> Result<Option<Row>, Problem> {
+    pub(crate) fn read_row(&self, text: &mut Text<impl Read>) -> Result<Option<Row>, Problem> {
         if text.peek()?.is_none() {
             return Ok(None);
         }
@@ -70,8 +70,8 @@ impl Dialect {
             if !more {
                 return Ok(Some(row));
             }
-            if row.cells.len() == COLUMN_LIMIT {
-                let cause = format!("this row has more than {COLUMN_LIMIT} columns");
+            if row.cells.len() == MAX_COLUMNS {
+                let cause = format!("this row has more than {MAX_COLUMNS} columns");
                 return Err(Problem::at(row.line, cause));
             }
             if self.space_after_delimiter {

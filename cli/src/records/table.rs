@@ -9,11 +9,11 @@ use super::rows::{Dialect, Row};
 use super::text::Text;
 use super::{Format, Options, Problem, Record, SAMPLE_BYTES, columns, quote};
 
-pub struct Table {
+pub(crate) struct Table {
     dialect: Dialect,
     columns: Vec<Column>,
     /// How many cells a row needs: those after the last named column may be left out.
-    least_width: usize,
+    min_width: usize,
     key: usize,
     value: Option<usize>,
     header: Option<Row>,
@@ -32,7 +32,7 @@ struct Column {
 
 impl Table {
     /// Reads up to the first row of data. `None` if the file holds nothing.
-    pub fn open(
+    pub(crate) fn open(
         text: &mut Text<impl Read>,
         options: &Options,
         notes: &mut Vec<String>,
@@ -108,7 +108,7 @@ impl Table {
         Ok(Self {
             dialect,
             columns: (0..width).map(column).collect(),
-            least_width: (0..width)
+            min_width: (0..width)
                 .rposition(|index| !is_unnamed(index))
                 .map_or(0, |last| last + 1),
             key,
@@ -120,7 +120,7 @@ impl Table {
         })
     }
 
-    pub fn read(
+    pub(crate) fn read(
         &mut self,
         text: &mut Text<impl Read>,
         notes: &mut Vec<String>,
@@ -164,7 +164,7 @@ impl Table {
 
     fn check_width(&self, row: &Row) -> Result<(), Problem> {
         let (cells, width) = (row.cells.len(), self.columns.len());
-        let advice = if cells < self.least_width {
+        let advice = if cells < self.min_width {
             "it may be cut short"
         } else if row
             .cells
@@ -233,15 +233,15 @@ fn declared_delimiter(text: &mut Text<impl Read>) -> Result<Option<u8>, Problem>
     }
 }
 
-/// Spaces are layout where the header has them too, since they cannot be part of a name.
+/// Treats spaces after delimiters or at line ends as layout if the header has them too, since they
+/// cannot be part of a column's name. With no header, every sampled row must have them.
 fn with_spacing(dialect: Dialect, rows: &[Row], options: &Options) -> Dialect {
     let filled = rows.iter().filter(|row| !row.is_blank());
-    let witnesses: Vec<&Row> = filled
+    let evidence: Vec<&Row> = filled
         .take(if options.no_header { usize::MAX } else { 1 })
         .collect();
-    let enough = witnesses.len() > usize::from(options.no_header);
-    let all =
-        |shows: fn(&[String]) -> bool| enough && witnesses.iter().all(|row| shows(&row.cells));
+    let enough = evidence.len() > usize::from(options.no_header);
+    let all = |shows: fn(&[String]) -> bool| enough && evidence.iter().all(|row| shows(&row.cells));
     Dialect {
         space_after_delimiter: all(|cells| cells[1..].iter().all(|cell| cell.starts_with(' '))),
         space_at_line_end: all(|cells| cells.last().is_some_and(|cell| cell.ends_with(' '))),

@@ -8,7 +8,7 @@ use super::Problem;
 
 const CHUNK_BYTES: u64 = 32 << 10;
 
-pub struct Text<R> {
+pub(crate) struct Text<R> {
     input: R,
     decoder: Decoder,
     decoded: Vec<u8>,
@@ -27,7 +27,7 @@ enum Rest {
 
 impl<'a> Text<&'a [u8]> {
     /// Text that is decoded already, such as a sample, and starts on `line`.
-    pub fn of(sample: &'a [u8], line: u64) -> Self {
+    pub(crate) fn of(sample: &'a [u8], line: u64) -> Self {
         let decoder = UTF_8.new_decoder_without_bom_handling();
         Self {
             line,
@@ -38,7 +38,7 @@ impl<'a> Text<&'a [u8]> {
 }
 
 impl<R: Read> Text<R> {
-    pub fn new(input: R, encoding: &'static Encoding) -> Self {
+    pub(crate) fn new(input: R, encoding: &'static Encoding) -> Self {
         Self {
             input,
             decoder: encoding.new_decoder_with_bom_removal(),
@@ -50,12 +50,12 @@ impl<R: Read> Text<R> {
     }
 
     /// The line of the next byte.
-    pub fn line(&self) -> u64 {
+    pub(crate) fn line(&self) -> u64 {
         self.line
     }
 
     #[inline]
-    pub fn peek(&mut self) -> Result<Option<u8>, Problem> {
+    pub(crate) fn peek(&mut self) -> Result<Option<u8>, Problem> {
         if self.position == self.decoded.len() {
             self.refill()?;
         }
@@ -63,7 +63,7 @@ impl<R: Read> Text<R> {
     }
 
     #[inline]
-    pub fn take(&mut self) -> Result<Option<u8>, Problem> {
+    pub(crate) fn take(&mut self) -> Result<Option<u8>, Problem> {
         let byte = self.peek()?;
         self.position += usize::from(byte.is_some());
         if byte == Some(b'\n') || (byte == Some(b'\r') && !self.line_feed_follows()?) {
@@ -73,11 +73,11 @@ impl<R: Read> Text<R> {
     }
 
     /// Takes the next byte if it is `wanted`.
-    pub fn take_if(&mut self, wanted: u8) -> Result<bool, Problem> {
+    pub(crate) fn take_if(&mut self, wanted: u8) -> Result<bool, Problem> {
         Ok(self.peek()? == Some(wanted) && self.take()?.is_some())
     }
 
-    pub fn skip_lines(&mut self, count: u64) -> Result<(), Problem> {
+    pub(crate) fn skip_lines(&mut self, count: u64) -> Result<(), Problem> {
         let wanted = self.line.saturating_add(count);
         while self.line < wanted && self.take()?.is_some() {}
         Ok(())
@@ -85,7 +85,7 @@ impl<R: Read> Text<R> {
 
     /// About `size_bytes` of what comes next, without taking it. It ends with a whole line unless
     /// the first is longer than that.
-    pub fn sample(&mut self, size_bytes: usize) -> Result<&[u8], Problem> {
+    pub(crate) fn sample(&mut self, size_bytes: usize) -> Result<&[u8], Problem> {
         while self.rest == Rest::More && self.decoded.len() - self.position < size_bytes {
             self.decode_chunk()?;
         }

@@ -1,4 +1,4 @@
-//! Answers `GET /metrics`. The number of callers, and each one's size and time, are bounded.
+//! Answers `GET /metrics`. The number of connections, and each request's size and time, are bounded.
 
 use std::io::{self, Read, Write};
 use std::net::{SocketAddr, TcpListener, TcpStream};
@@ -10,17 +10,17 @@ use quorate::Node;
 
 use crate::failure::{Failure, Outcome, Status};
 
-const CALLERS: usize = 4;
-const REQUEST_BYTES: usize = 8 << 10;
-const PATIENCE: Duration = Duration::from_secs(2);
+const MAX_CONNECTIONS: usize = 4;
+const MAX_REQUEST_BYTES: usize = 8 << 10;
+const IO_TIMEOUT: Duration = Duration::from_secs(2);
 
-pub struct Endpoint {
+pub(crate) struct Endpoint {
     listener: Arc<TcpListener>,
     address: SocketAddr,
 }
 
 impl Endpoint {
-    pub fn bind(address: &str) -> Outcome<Self> {
+    pub(crate) fn bind(address: &str) -> Outcome<Self> {
         let failed = |error: io::Error| {
             let status = match error.kind() {
                 io::ErrorKind::AddrInUse => Status::Unavailable,
@@ -37,19 +37,19 @@ impl Endpoint {
         Ok(Self { listener, address })
     }
 
-    pub fn address(&self) -> SocketAddr {
+    pub(crate) fn address(&self) -> SocketAddr {
         self.address
     }
 
     /// The threads last as long as the process.
-    pub fn serve(self, node: Node) {
-        for _ in 0..CALLERS {
+    pub(crate) fn serve(self, node: Node) {
+        for _ in 0..MAX_CONNECTIONS {
             let (listener, node) = (Arc::clone(&self.listener), node.clone());
             thread::spawn(move || {
                 for stream in listener.incoming() {
                     if let Err(error) = stream.and_then(|stream| answer(stream, &node)) {
                         tracing::debug!("a request for metrics failed: {error}");
-                        // Or a lack of file descriptors would make this loop spin.
+                        // Otherwise a lack of file descriptors would make this loop spin.
                         thread::sleep(Duration::from_millis(10));
                     }
                 }
@@ -73,13 +73,13 @@ fn answer(mut stream: TcpStream, node: &Node) -> io::Result<()> {
          Content-Length: {}\r\nConnection: close\r\n\r\n{body}",
         body.len(),
     );
-    stream.set_write_timeout(Some(PATIENCE))?;
+    stream.set_write_timeout(Some(IO_TIMEOUT))?;
     stream.write_all(response.as_bytes())
 }
 
 fn read_head(stream: &mut TcpStream) -> io::Result<Vec<u8>> {
-    let deadline = Instant::now() + PATIENCE;
-    let (mut head, mut length) = (vec![0; REQUEST_BYTES], 0);
+    let deadline = Instant::now() + IO_TIMEOUT;
+    let (mut head, mut length) = (vec![0; MAX_REQUEST_BYTES], 0);
     while !head[..length].ends_with(b"\r\n\r\n") && !head[..length].ends_with(b"\n\n") {
         // With no time left this fails, as a timeout cannot be zero.
         stream.set_read_timeout(Some(deadline.saturating_duration_since(Instant::now())))?;

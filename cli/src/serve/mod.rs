@@ -17,8 +17,8 @@ use self::metrics::Endpoint;
 use crate::failure::{Failure, Outcome, Status};
 use crate::output::print;
 
-/// Signals set a flag that is looked at this often, since only Unix can wait for one.
-const POLL: Duration = Duration::from_millis(50);
+/// A signal sets a flag, which is polled because only Unix can block until a signal comes.
+const SIGNAL_POLL_INTERVAL: Duration = Duration::from_millis(50);
 
 /// Run one node of a cluster, until SIGTERM or Ctrl-C
 #[derive(Args)]
@@ -30,7 +30,7 @@ Examples:
   quorate serve cluster/n1
   quorate serve cluster/n2 --metrics 127.0.0.1:9402"
 )]
-pub struct Serve {
+pub(crate) struct Serve {
     /// A folder written by `cluster init`, `member add` or `member replace`
     node_dir: PathBuf,
     /// How many lying members to guard against in a vote [default: a third of the others]
@@ -48,7 +48,7 @@ pub struct Serve {
 }
 
 impl Serve {
-    pub fn run(self) -> Outcome {
+    pub(crate) fn run(self) -> Outcome {
         let must_stop = Arc::new(AtomicBool::new(false));
         for signal in [SIGINT, SIGTERM] {
             signal_hook::flag::register(signal, Arc::clone(&must_stop)).map_err(|error| {
@@ -73,7 +73,7 @@ impl Serve {
         // A node serves whether or not anyone reads its output.
         let _ = print(ready);
         while !must_stop.load(Ordering::Relaxed) {
-            thread::sleep(POLL);
+            thread::sleep(SIGNAL_POLL_INTERVAL);
         }
         node.stop();
         tracing::info!("{} has stopped", node.name());

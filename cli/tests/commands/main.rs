@@ -6,6 +6,7 @@ mod demo;
 mod docs;
 mod import;
 mod local;
+mod public_api;
 mod replicated;
 mod secrets;
 mod sessions;

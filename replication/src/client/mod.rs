@@ -31,7 +31,7 @@ use std::time::Duration;
 
 use quorate_engine::Result;
 
-pub use admin::{Admin, Replacement};
+pub use admin::{Admin, Renewal, Renewed, Replacement, Revocation};
 pub use iter::SharedIter;
 pub use keyspace::SharedKeyspace;
 pub use transaction::SharedTransaction;

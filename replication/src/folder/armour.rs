@@ -1,4 +1,4 @@
-//! Certificates, keys and catalogs as PEM text, which `openssl` reads and mail does not spoil.
+//! Certificates, keys and catalogs as PEM text, which `openssl` reads and which survives being mailed.
 //!
 //! Errors name the file and never quote it, since it may hold a key.
 
@@ -35,7 +35,7 @@ pub(super) trait Armoured: Sized {
     }
 
     fn load(path: &Path) -> Result<Self> {
-        Self::parse(&files::read_part(path)?, path)
+        Self::parse(&files::read_required(path)?, path)
     }
 
     fn store(&self, path: &Path) -> Result<()> {

@@ -15,6 +15,7 @@ const CERTIFICATE: &str = "root.pem";
 const KEY: &str = "key.pem";
 const CATALOG: &str = "catalog.pem";
 
+/// Loads the root's certificate and private key from its folder.
 pub fn read_authority(folder: impl AsRef<Path>) -> Result<Authority> {
     let folder = folder.as_ref();
     let path = folder.join(SETTINGS);

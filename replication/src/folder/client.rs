@@ -1,4 +1,4 @@
-//! A client's credential file: its certificate and key, and a catalog from which to find the rest.
+//! A client's credential file: its certificate and key, and a catalog that locates the members.
 
 use std::path::Path;
 use std::sync::Arc;
@@ -12,10 +12,14 @@ use super::{Redirects, VERSION, files, settings};
 use quorate_protocol::catalog::Catalog;
 use quorate_protocol::identity::{Chain, Credential, Role, Root, SecretKey, date};
 
+/// The contents of a credential file.
 #[derive(Clone, Debug)]
 pub struct ClientFile {
+    /// The client's certificate and private key, and the root that they were verified against.
     pub credential: Arc<Credential>,
+    /// The newest catalog that the client has verified and stored.
     pub catalog: Arc<Catalog>,
+    /// Addresses to dial in place of those in the catalog.
     pub redirects: Redirects,
 }
 
@@ -33,6 +37,7 @@ struct Fields {
 }
 
 impl ClientFile {
+    /// Reads the file, and verifies that its key, certificate, root and catalog belong together.
     pub fn read(path: impl AsRef<Path>) -> Result<Self> {
         let path = path.as_ref();
         let Some(contents) = files::read(path)? else {

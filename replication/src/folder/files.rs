@@ -12,7 +12,7 @@ use zeroize::Zeroizing;
 const MAX_FILE_BYTES: u64 = 16 << 20;
 
 /// The contents, or `None` if there is no such file.
-pub fn read(path: &Path) -> Result<Option<Zeroizing<Vec<u8>>>> {
+pub(super) fn read(path: &Path) -> Result<Option<Zeroizing<Vec<u8>>>> {
     use io::ErrorKind::{NotADirectory, NotFound};
     match File::open(path) {
         Ok(file) => read_open(&file, path).map(Some),
@@ -43,19 +43,19 @@ fn read_open(file: &File, path: &Path) -> Result<Zeroizing<Vec<u8>>> {
     Ok(contents)
 }
 
-/// Reads a file without which its folder is incomplete.
-pub fn read_part(path: &Path) -> Result<Zeroizing<Vec<u8>>> {
+/// Reads a file that its folder must have, so that a missing one is reported as damage.
+pub(super) fn read_required(path: &Path) -> Result<Zeroizing<Vec<u8>>> {
     read(path)?.ok_or_else(|| Error::damaged(path, None, "the file is missing"))
 }
 
 /// Writes a file that must not exist yet.
-pub fn create(path: &Path, contents: &[u8]) -> Result<()> {
+pub(super) fn create(path: &Path, contents: &[u8]) -> Result<()> {
     write_new(path, contents)?;
     sync_parent(path)
 }
 
 /// Writes a file in place of any other of that name.
-pub fn replace(path: &Path, contents: &[u8]) -> Result<()> {
+pub(super) fn replace(path: &Path, contents: &[u8]) -> Result<()> {
     let draft = hidden_beside(path);
     write_new(&draft, contents)?;
     // When root rewrites a service's file, the service must still be able to read it.
@@ -67,19 +67,19 @@ pub fn replace(path: &Path, contents: &[u8]) -> Result<()> {
     sync_parent(path)
 }
 
-/// Rewrites a file, unless `edit` returns `None`. Concurrent updates take turns.
-pub fn update(
+/// Rewrites a file, unless `edit` returns `None`. A file lock serializes concurrent updates.
+pub(super) fn update(
     path: &Path,
     edit: impl FnOnce(&[u8]) -> Result<Option<Zeroizing<String>>>,
 ) -> Result<()> {
-    // A link to the file must go on pointing at it.
+    // Otherwise the rename would replace a symbolic link, and not the file that it points to.
     let path = &fs::canonicalize(path).map_err(|error| Error::io("open", path, error))?;
     loop {
         let file = File::open(path).map_err(|error| Error::io("open", path, error))?;
         file.lock()
             .map_err(|error| Error::io("lock", path, error))?;
         let contents = read_open(&file, path)?;
-        // Whoever held the lock before may have put another file under this name.
+        // The lock's previous holder may have replaced the file, leaving this one unlinked.
         if read(path)?.as_ref() == Some(&contents) {
             return edit(&contents)?.map_or(Ok(()), |new| replace(path, new.as_bytes()));
         }
@@ -97,19 +97,19 @@ fn write_new(path: &Path, contents: &[u8]) -> Result<()> {
 }
 
 /// Makes a folder that must not exist yet.
-pub fn create_folder(path: &Path) -> Result<()> {
+pub(super) fn create_folder(path: &Path) -> Result<()> {
     disk::create_private_folder(path).map_err(|error| not_created(path, error))?;
     sync_parent(path)
 }
 
 /// Makes a folder that must not exist yet, and any that are missing above it.
-pub fn create_private_folder(path: &Path) -> Result<()> {
+pub(crate) fn create_private_folder(path: &Path) -> Result<()> {
     ensure_folder(parent(path))?;
     create_folder(path)
 }
 
 /// Makes a folder and those above it, as far as they are missing.
-pub fn ensure_folder(path: &Path) -> Result<()> {
+pub(super) fn ensure_folder(path: &Path) -> Result<()> {
     if path.is_dir() {
         return Ok(());
     }
@@ -119,41 +119,42 @@ pub fn ensure_folder(path: &Path) -> Result<()> {
     create_folder(path)
 }
 
-pub fn remove(path: &Path) -> Result<()> {
+pub(super) fn remove(path: &Path) -> Result<()> {
     fs::remove_file(path).map_err(|error| Error::io("remove", path, error))?;
     sync_parent(path)
 }
 
 /// Overwrites a file before removing it, since removing alone leaves its bytes on the disk.
-pub fn shred(path: &Path) -> Result<()> {
+pub(super) fn shred(path: &Path) -> Result<()> {
     let file = OpenOptions::new().write(true).open(path);
     file.and_then(overwrite)
         .map_err(|error| Error::io("erase", path, error))?;
     remove(path)
 }
 
-pub fn overwrite(mut file: File) -> io::Result<()> {
+/// Fills the file with zeros, durably.
+pub(super) fn overwrite(mut file: File) -> io::Result<()> {
     io::copy(&mut io::repeat(0).take(file.metadata()?.len()), &mut file)?;
     file.sync_all()
 }
 
 /// A new name in the same folder, starting with a dot.
-pub fn hidden_beside(path: &Path) -> PathBuf {
+pub(super) fn hidden_beside(path: &Path) -> PathBuf {
     parent(path).join(format!(".quorate-{:016x}", rand::random::<u64>()))
 }
 
-pub fn parent(path: &Path) -> &Path {
+pub(super) fn parent(path: &Path) -> &Path {
     match path.parent() {
         Some(parent) if !parent.as_os_str().is_empty() => parent,
         _ => Path::new("."),
     }
 }
 
-pub fn sync_parent(path: &Path) -> Result<()> {
+pub(super) fn sync_parent(path: &Path) -> Result<()> {
     Ok(Disk::os().sync_folder(parent(path))?)
 }
 
-pub fn exists_already(path: &Path) -> Error {
+pub(super) fn exists_already(path: &Path) -> Error {
     let path = path.display();
     Error::invalid(format!(
         "{path} exists already, and is left as it is; choose another place"

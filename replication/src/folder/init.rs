@@ -10,9 +10,9 @@ use super::{ClientFile, NodeFolder, Redirects, authority, files, now};
 use quorate_protocol::catalog::{Catalog, Member, Style};
 use quorate_protocol::identity::{Authority, Credential, DAY, Terms};
 
-pub const AUTHORITY_FOLDER: &str = "authority";
-pub const ADMINISTRATOR_FILE: &str = "admin.toml";
-pub const NODE_LIFETIME_DAYS: u32 = 5 * 365;
+const AUTHORITY_FOLDER: &str = "authority";
+const ADMINISTRATOR_FILE: &str = "admin.toml";
+pub(crate) const NODE_LIFETIME_DAYS: u32 = 5 * 365;
 
 const ADMINISTRATOR: &str = "admin";
 /// Longer than a node's, so that the administrator can renew those.
@@ -23,7 +23,8 @@ const ADMINISTRATOR_LIFETIME_DAYS: u32 = 20 * 365;
 /// ```
 /// # let temporary = tempfile::tempdir().unwrap();
 /// # let folder = temporary.path();
-/// quorate_replication::ClusterConfig::new()
+/// # use quorate_replication as quorate;
+/// quorate::ClusterConfig::new()
 ///     .node("n1", "db1.example.com:7400")
 ///     .node("n2", "db2.example.com:7400")
 ///     .node("n3", "db3.example.com:7400")

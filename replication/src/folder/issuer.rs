@@ -5,11 +5,13 @@ use std::sync::Arc;
 
 use quorate_engine::{Error, Result};
 
-use super::ledger::Ledger;
-use super::{
-    ClientFile, NODE_LIFETIME_DAYS, Redirects, authority, install_certificate, now, read_authority,
-    read_holder,
-};
+use super::authority::{self, read_authority};
+use super::certificate::{Certificate, install_chain, read_holder};
+use super::client::ClientFile;
+use super::init::NODE_LIFETIME_DAYS;
+use super::issuance_log::IssuanceLog;
+use super::now;
+use super::settings::Redirects;
 use quorate_protocol::catalog::Catalog;
 use quorate_protocol::identity::{
     Authority, Chain, DAY, Grant, Principal, PublicKey, Right, Rights, Role, Terms, check_name,
@@ -62,7 +64,8 @@ impl CertificateRequest {
 /// Signs certificates as a delegate or as the root authority. It works offline.
 ///
 /// ```
-/// use quorate_replication::{CertificateRequest, Issuer};
+/// # use quorate_replication as quorate;
+/// use quorate::{CertificateRequest, Issuer};
 /// # let temporary = tempfile::tempdir().unwrap();
 /// # let cluster = temporary.path();
 /// # quorate_replication::ClusterConfig::new().node("n1", "localhost:7400").init(cluster)?;
@@ -74,12 +77,14 @@ impl CertificateRequest {
 #[derive(Debug)]
 pub struct Issuer {
     authority: Authority,
-    /// Who signs, unless it is the root.
+    /// The delegate that signs, or `None` for the root.
     signer: Option<Arc<Principal>>,
-    /// What new credentials start from.
+    /// The catalog that is written into new credential files.
     catalog: Arc<Catalog>,
     redirects: Redirects,
-    ledger: Ledger,
+    log: IssuanceLog,
+    /// The credential file or authority folder that this issuer was opened from.
+    origin: PathBuf,
 }
 
 impl Issuer {
@@ -96,7 +101,8 @@ impl Issuer {
             signer: Some(Arc::clone(&credential.principal)),
             catalog,
             redirects,
-            ledger: Ledger::beside(path),
+            log: IssuanceLog::beside(path),
+            origin: path.to_owned(),
         })
     }
 
@@ -109,7 +115,8 @@ impl Issuer {
             signer: None,
             catalog: Arc::new(authority::first_catalog(folder)?),
             redirects: Redirects::default(),
-            ledger: Ledger::within(folder),
+            log: IssuanceLog::within(folder),
+            origin: folder.to_owned(),
         })
     }
 
@@ -150,17 +157,19 @@ impl Issuer {
             redirects: self.redirects.clone(),
         };
         issued.create(file)?;
-        self.ledger.record(&issued.credential, file);
+        self.log.record(&issued.credential, file);
         Ok(())
     }
 
     /// Gives the credential file or node folder at `path` a later certificate, with the same key
     /// and rights. A running node takes it up without a restart. Without `days`, the lifetime is a
     /// year for a client and five for a node, and never ends sooner than it did.
+    ///
+    /// For a holder that may be elsewhere, see [`renew_by_name`](Self::renew_by_name).
     pub fn renew(&self, path: impl AsRef<Path>, days: Option<u32>) -> Result<()> {
         let path = path.as_ref();
-        let chain = self.extend(&read_holder(path)?.principal, days)?;
-        install_certificate(path, &chain)
+        let renewed = self.extend(&read_holder(path)?.principal, days)?;
+        install_chain(path, &renewed.chain)
     }
 
     fn check_request(&self, request: &CertificateRequest) -> Result<(), &'static str> {
@@ -190,7 +199,7 @@ impl Issuer {
         }
     }
 
-    /// When a certificate that is signed now ends. Fails if the signer's own no longer counts.
+    /// The end of a certificate that is signed now. Fails if the signer is expired or revoked.
     fn end_of(&self, days: Option<u32>, usual_days: u32) -> Result<Time> {
         if let Some(signer) = &self.signer {
             self.catalog.admits(signer, now())?;
@@ -211,24 +220,33 @@ impl Issuer {
     }
 }
 
-/// The steps of a renewal whose holder is elsewhere, for the command line.
-#[doc(hidden)]
+/// The steps of renewing and revoking by name, which `client::admin` combines with a cluster.
 impl Issuer {
-    pub fn catalog(&self) -> &Catalog {
+    pub(crate) fn catalog(&self) -> &Catalog {
         &self.catalog
     }
 
-    /// Whom this issuer last gave that name, and where it wrote the credential.
-    pub fn recall(&self, name: &str) -> Option<(Arc<Principal>, PathBuf)> {
-        let (chain, path) = self.ledger.find(name).pop()?;
+    /// The paths near this issuer's own files that may be the credential file or node folder of
+    /// `name`, as `cluster init` lays them out.
+    pub(crate) fn nearby_holders(&self, name: &str) -> Vec<PathBuf> {
+        let own = Some(self.origin.clone()).filter(|origin| !origin.is_dir());
+        let siblings = [name.to_owned(), format!("{name}.toml")];
+        let siblings = siblings.map(|name| self.origin.with_file_name(name));
+        own.into_iter().chain(siblings).collect()
+    }
+
+    /// The holder to whom this issuer last gave that name, and where it wrote the credential.
+    pub(crate) fn last_issued(&self, name: &str) -> Option<(Arc<Principal>, PathBuf)> {
+        let (chain, path) = self.log.find(name).pop()?;
         Some((self.authority.root().verify(&chain).ok()?, path))
     }
 
-    /// All that this issuer has ever allowed under that name, if it has any record of it.
-    pub fn rights_given(&self, name: &str) -> Option<Rights> {
+    /// Every right that this issuer has given under that name. `None` if it has no record of the
+    /// name, or if a record fails verification.
+    pub(crate) fn rights_given(&self, name: &str) -> Option<Rights> {
         let verify = |(chain, _): &(Chain, PathBuf)| self.authority.root().verify(chain).ok();
         let holders: Vec<_> = self
-            .ledger
+            .log
             .find(name)
             .iter()
             .map(verify)
@@ -239,8 +257,8 @@ impl Issuer {
         (!holders.is_empty()).then(|| grants.collect())
     }
 
-    /// A later certificate for the holder of a verified one.
-    pub fn extend(&self, holder: &Principal, days: Option<u32>) -> Result<Chain> {
+    /// A later certificate with the same key and rights.
+    pub(crate) fn extend(&self, holder: &Principal, days: Option<u32>) -> Result<Certificate> {
         if holder.role == Role::Client {
             self.catalog.check_standing(holder)?;
         }
@@ -265,12 +283,23 @@ impl Issuer {
         } else {
             end.max(terms.not_after)
         };
-        self.authority.certify(&terms, holder.key, now())
+        self.certify(&terms, holder.key)
     }
 
     /// A new certificate for a member's key.
-    pub fn certify_member(&self, name: &str, key: PublicKey, days: Option<u32>) -> Result<Chain> {
+    pub(crate) fn certify_member(
+        &self,
+        name: &str,
+        key: PublicKey,
+        days: Option<u32>,
+    ) -> Result<Certificate> {
         let terms = Terms::node(name, self.end_of(days, NODE_LIFETIME_DAYS)?);
-        self.authority.certify(&terms, key, now())
+        self.certify(&terms, key)
+    }
+
+    fn certify(&self, terms: &Terms, key: PublicKey) -> Result<Certificate> {
+        let chain = self.authority.certify(terms, key, now())?;
+        let principal = self.authority.root().verify(&chain)?;
+        Ok(Certificate { chain, principal })
     }
 }

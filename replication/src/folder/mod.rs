@@ -1,17 +1,18 @@
-//! The files that nodes, clients and the root authority are made from.
+//! The files of nodes, clients and the root authority, and the calls that need nothing but those.
 //!
 //! Every file and folder is created for its owner alone, and is replaced whole or not at all.
 //! One [`VERSION`] covers all their formats.
 
 mod armour;
 mod authority;
+mod certificate;
 mod client;
 mod files;
-mod holder;
 mod init;
+mod issuance_log;
 mod issuer;
-mod ledger;
 mod node;
+mod redirect;
 mod settings;
 mod shares;
 
@@ -19,12 +20,15 @@ use std::time::SystemTime;
 
 pub use armour::{read_chain, write_chain};
 pub use authority::read_authority;
+pub(crate) use certificate::install_chain;
+pub use certificate::{Certificate, read_holder};
 pub use client::ClientFile;
-pub use files::create_private_folder;
-pub use holder::{install_certificate, read_holder};
-pub use init::{ADMINISTRATOR_FILE, AUTHORITY_FOLDER, ClusterConfig, NODE_LIFETIME_DAYS};
+pub(crate) use files::create_private_folder;
+pub use init::ClusterConfig;
+pub(crate) use init::NODE_LIFETIME_DAYS;
 pub use issuer::{CertificateRequest, Issuer};
 pub use node::NodeFolder;
+pub use redirect::redirect;
 pub use settings::{Redirects, VERSION};
 pub use shares::DiskShares;
 

@@ -6,12 +6,12 @@
 //! certificate.pem  replaced by a renewal, while the node runs
 //! root.pem
 //! catalog.pem      the catalog to start from
-//! never-started    removed once the database exists, and before the node says anything
+//! never-started    removed once the database exists, and before the node sends anything
 //! data/  shares/
 //! ```
 //!
-//! Only a folder that was never started may create a database. A node that has promised things
-//! and forgotten them would break every protocol, so it must be replaced under a new identity.
+//! Only a folder that was never started may create a database. A node that has forgotten its votes
+//! and acknowledgements would break every protocol, so it must be replaced under a new identity.
 
 use std::fs;
 use std::path::{Path, PathBuf};
@@ -35,6 +35,7 @@ const NEVER_STARTED: &str = "never-started";
 const DATA: &str = "data";
 const SHARES: &str = "shares";
 
+/// A member's folder, with its identity and settings loaded.
 #[derive(Debug)]
 pub struct NodeFolder {
     path: PathBuf,
@@ -56,6 +57,7 @@ struct Settings {
 }
 
 impl NodeFolder {
+    /// Loads everything but the database and the shares. It takes no lock, so the node may be running.
     pub fn open(path: impl AsRef<Path>) -> Result<Self> {
         let path = path.as_ref();
         let settings = Settings::load(path)?;
@@ -89,7 +91,7 @@ impl NodeFolder {
         check_address(listen)?;
         files::ensure_folder(path)?;
         let mut entries = fs::read_dir(path).map_err(|error| Error::io("list", path, error))?;
-        // A disk that is mounted here is not quite empty.
+        // A new file system that is mounted here has a `lost+found`, and counts as empty.
         if entries.any(|entry| !entry.is_ok_and(|entry| entry.file_name() == "lost+found")) {
             return Err(files::exists_already(path));
         }
@@ -107,7 +109,7 @@ impl NodeFolder {
     }
 
     /// The credential of a folder that was created and has yet to be enrolled.
-    pub fn unenrolled(path: &Path) -> Option<Credential> {
+    pub(crate) fn unenrolled(path: &Path) -> Option<Credential> {
         Settings::load(path).ok()?;
         let credential = load_credential(path).ok()?;
         let catalog = Catalog::load(&path.join(CATALOG)).ok()?;
@@ -121,7 +123,7 @@ impl NodeFolder {
     }
 
     /// Removes what [`create`](Self::create) wrote, for a node that the cluster did not take.
-    pub fn discard(path: &Path) -> Result<()> {
+    pub(crate) fn discard(path: &Path) -> Result<()> {
         for name in [SETTINGS, KEY, CERTIFICATE, ROOT, CATALOG, NEVER_STARTED] {
             files::remove(&path.join(name))?;
         }
@@ -129,22 +131,27 @@ impl NodeFolder {
         Ok(())
     }
 
+    /// The folder, as it was given to [`open`](Self::open).
     pub fn path(&self) -> &Path {
         &self.path
     }
 
+    /// The member whose key this folder has.
     pub fn id(&self) -> NodeId {
         self.id
     }
 
+    /// The member's name, from its certificate.
     pub fn name(&self) -> &str {
         &self.credential.principal.name
     }
 
+    /// The node's key, with the last certificate that was loaded.
     pub fn credential(&self) -> Arc<Credential> {
         Arc::clone(&self.credential)
     }
 
+    /// The catalog from when the node was added. Later ones are in its database.
     pub fn first_catalog(&self) -> Arc<Catalog> {
         Arc::clone(&self.first_catalog)
     }
@@ -154,17 +161,19 @@ impl NodeFolder {
         &self.settings.listen
     }
 
+    /// Addresses to dial in place of those in the catalog.
     pub fn redirects(&self) -> &Redirects {
         &self.settings.redirects
     }
 
     /// Rewrites the settings, for the node's next start.
-    pub fn relocate(&mut self, listen: &str, redirects: Redirects) -> Result<()> {
+    pub(super) fn relocate(&mut self, listen: &str, redirects: Redirects) -> Result<()> {
         check_address(listen)?;
         (self.settings.listen, self.settings.redirects) = (listen.to_owned(), redirects);
         self.settings.store(&self.path)
     }
 
+    /// The folder of the node's database.
     pub fn data_path(&self) -> PathBuf {
         self.path.join(DATA)
     }
@@ -189,7 +198,8 @@ impl NodeFolder {
         Ok(database)
     }
 
-    /// Call this with the database open, whose lock keeps other processes away.
+    /// Opens the node's shares of keys. Call this with the database open, whose lock keeps other
+    /// processes away.
     pub fn share_files(&self) -> Result<DiskShares> {
         DiskShares::open(self.path.join(SHARES))
     }
@@ -198,7 +208,7 @@ impl NodeFolder {
     /// the first time that it is seen, and the node keeps the credential that it has.
     pub fn reload_credential(&mut self) -> Result<Option<Arc<Credential>>> {
         let path = self.path.join(CERTIFICATE);
-        let contents = files::read_part(&path);
+        let contents = files::read_required(&path);
         let seen = contents.as_ref().ok().map(|contents| contents.to_vec());
         if std::mem::replace(&mut self.polled, seen) == self.polled {
             return Ok(None);

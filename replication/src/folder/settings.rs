@@ -26,6 +26,7 @@ impl Redirects {
         self.0.get(address).map_or(address, String::as_str)
     }
 
+    /// Adds or replaces an entry. Both addresses must be `host:port`.
     pub fn insert(&mut self, from: &str, to: &str) -> Result<()> {
         check_address(from).and(check_address(to))?;
         self.0.insert(from.to_owned(), to.to_owned());

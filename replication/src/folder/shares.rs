@@ -1,4 +1,4 @@
-//! A node's shares of keys, one to a file, overwritten before they are let go.
+//! A node's shares of keys, one to a file, overwritten when they are replaced or erased.
 //!
 //! A name that starts with a dot is a file that a crash caught half written or half erased.
 
@@ -13,6 +13,7 @@ use quorate_protocol::runtime::ShareFiles;
 
 const MAX_NAME_BYTES: usize = 128;
 
+/// The `shares/` folder of a node.
 #[derive(Debug)]
 pub struct DiskShares {
     folder: PathBuf,

@@ -9,7 +9,7 @@ mod server;
 use std::time::{Duration, Instant};
 
 pub use cluster::{Cluster, free_address, free_port_block};
-pub use files::copy_folder;
+pub(crate) use files::copy_folder;
 pub use sandbox::{Ran, Sandbox};
 pub use server::Server;
 

@@ -15,22 +15,25 @@ use quorate_protocol::runtime::propose_if;
 use quorate_protocol::secrecy;
 
 /// A change that is safe to make to this catalog.
-pub(super) struct Checked {
+pub(super) struct CheckedChange {
     change: Change,
     catalog: Arc<Catalog>,
 }
 
 impl Admin {
-    pub(super) fn check(&self, asked: Change) -> Result<Checked> {
+    pub(super) fn check(&self, asked: Change) -> Result<CheckedChange> {
         let up = self.survey()?.up();
         let catalog = self.link().catalog();
-        let change = self.hasten(&catalog, &asked, &up)?;
+        let change = self.skip_handover_if_needed(&catalog, &asked, &up)?;
         let after = self.preview(&catalog, &change)?;
         catalog.check_provable(&after)?;
         check_can_still_vote(&catalog, &after, &up)?;
+        // The member that leaves, and whether it does so before it can hand over its shares.
         let departure = match &asked {
             // Shutting a thief out comes before keeping keyspaces available.
-            Change::ReplaceMember { stolen: true, .. } => return Ok(Checked { change, catalog }),
+            Change::ReplaceMember { stolen: true, .. } => {
+                return Ok(CheckedChange { change, catalog });
+            }
             Change::ReplaceMember { node, address, .. } => {
                 let old = catalog.members.get(node);
                 old.map(|old| (*node, change != asked || old.address == *address))
@@ -44,14 +47,19 @@ impl Admin {
         if let Some((node, at_once)) = departure {
             block_on(secrecy::check_departure(self.link(), node, at_once))?;
         }
-        Ok(Checked { change, catalog })
+        Ok(CheckedChange { change, catalog })
     }
 
-    /// A keyspace that writes to all its nodes cannot move while a dead one is still a member.
-    /// Such a member goes at once, as a stolen one does.
-    fn hasten(&self, catalog: &Catalog, change: &Change, up: &BTreeSet<NodeId>) -> Result<Change> {
-        let mut hasty = change.clone();
-        if let Change::ReplaceMember { stolen, .. } = &mut hasty {
+    /// A keyspace that writes to all its nodes cannot move while a dead one is still a member. So
+    /// replacing that member drops it at once, with no handover, as if it were stolen.
+    fn skip_handover_if_needed(
+        &self,
+        catalog: &Catalog,
+        change: &Change,
+        up: &BTreeSet<NodeId>,
+    ) -> Result<Change> {
+        let mut immediate = change.clone();
+        if let Change::ReplaceMember { stolen, .. } = &mut immediate {
             *stolen = true;
         }
         let stopped = |change| -> Result<BTreeSet<_>> {
@@ -61,17 +69,19 @@ impl Admin {
                 .map(|entry| entry.id)
                 .collect())
         };
-        let (if_patient, if_hasty) = (stopped(change)?, stopped(&hasty)?);
-        // While any keyspace would stay stopped, the old node may yet be needed to mend it.
-        Ok(if if_hasty.is_empty() && !if_patient.is_empty() {
-            hasty
-        } else {
-            change.clone()
-        })
+        let (with_handover, without_handover) = (stopped(change)?, stopped(&immediate)?);
+        // While any keyspace would stay stopped, the old node may yet be needed to repair it.
+        Ok(
+            if without_handover.is_empty() && !with_handover.is_empty() {
+                immediate
+            } else {
+                change.clone()
+            },
+        )
     }
 
     /// Commits unless the members or the secret keyspaces are no longer those that were checked.
-    pub(super) fn commit_checked(&self, checked: Checked) -> Result<()> {
+    pub(super) fn commit_checked(&self, checked: CheckedChange) -> Result<()> {
         let (change, checked) = (checked.change, &*checked.catalog);
         if self.dry_run {
             return self.commit(change).map(drop);
@@ -81,12 +91,12 @@ impl Admin {
             secret.map(|entry| (entry.id, entry.keys.epoch())).collect()
         };
         let is_unchanged = |base: &Catalog| {
-            let standing = |catalog: &Catalog| -> Vec<_> {
+            let staying = |catalog: &Catalog| -> Vec<_> {
                 let members = catalog.members.iter();
-                let staying = members.filter(|(_, member)| member.standing != Standing::Leaving);
-                staying.map(|(&node, _)| node).collect()
+                let members = members.filter(|(_, member)| member.standing != Standing::Leaving);
+                members.map(|(&node, _)| node).collect()
             };
-            if standing(base) == standing(checked) && keys(base) == keys(checked) {
+            if staying(base) == staying(checked) && keys(base) == keys(checked) {
                 return base.check_provable(&self.preview(base, &change)?);
             }
             let message = "another change of members or keys came first, and nothing was changed; run this again";

@@ -24,12 +24,12 @@ pub struct Replacement {
 }
 
 impl Replacement {
-    /// The default.
+    /// The same address, and the old node stays a member until its data has been handed over.
     pub fn new() -> Self {
         Self::default()
     }
 
-    /// Gives the new node an address of its own, so that the old one can help until it is done.
+    /// Gives the new node an address of its own, so that the old one can serve during the handover.
     pub fn address(mut self, address: impl Into<String>) -> Self {
         self.address = Some(address.into());
         self
@@ -45,6 +45,17 @@ impl Replacement {
 impl Admin {
     /// Adds a member, and writes its node's folder. It gets its vote, and its part of the keyspace
     /// `default`, once it is started.
+    ///
+    /// If the error says that the change may have happened, keep the folder and call this again.
+    ///
+    /// ```no_run
+    /// # use quorate_replication as quorate;
+    /// let admin = quorate::Client::connect("cluster/admin.toml")?.admin();
+    /// admin.add_member("n4", "db4.example.com:7400", "n4")?;
+    /// let node = quorate::Node::start("n4")?; // on db4
+    /// admin.wait_until(|status| status.settled)?;
+    /// # Ok::<(), quorate_engine::Error>(())
+    /// ```
     pub fn add_member(&self, name: &str, address: &str, folder: impl AsRef<Path>) -> Result<()> {
         self.enrol(name, folder.as_ref(), |_, key| {
             let (name, address) = (name.to_owned(), address.to_owned());
@@ -143,18 +154,18 @@ impl Admin {
             .filter(|node| node.principal.name == name && node.root.cluster() == catalog.cluster);
         let is_resumed = begun.is_some();
         let node = begun.map_or_else(|| self.issue_node(name), Ok)?;
-        let is_taken = || {
+        let is_member = || {
             self.link()
                 .catalog()
                 .member_with_key(&node.principal.key)
                 .is_some()
         };
-        let planned = (!is_taken()).then(|| {
+        let planned = (!is_member()).then(|| {
             let (address, change) = plan(&catalog, node.principal.key)?;
             self.check(change).map(|checked| (address, checked))
         });
         // The earlier attempt may have committed during the check, and made it fail.
-        if let Some(planned) = planned.filter(|_| !is_taken()) {
+        if let Some(planned) = planned.filter(|_| !is_member()) {
             let (address, checked) = planned?;
             if self.dry_run {
                 return Ok(());
@@ -164,7 +175,7 @@ impl Admin {
             }
             match self.commit_checked(checked) {
                 Ok(()) => {}
-                Err(_) if is_taken() => {}
+                Err(_) if is_member() => {}
                 Err(error) if error.may_have_happened() || is_resumed => {
                     return Err(resumable(&error, folder));
                 }

@@ -3,6 +3,8 @@
 mod checks;
 mod keyspaces;
 mod members;
+mod renewal;
+mod revocation;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -11,25 +13,40 @@ use futures_util::future::join_all;
 use quorate_engine::{Error, ErrorKind, Result};
 
 pub use members::Replacement;
+pub use renewal::{Renewal, Renewed};
+pub use revocation::Revocation;
 
 use super::Client;
 use crate::net::block_on;
 use quorate_protocol::catalog::{Catalog, Change, Protocol};
 use quorate_protocol::health::{Status, Survey};
-use quorate_protocol::identity::{Chain, Right, Rights};
-use quorate_protocol::node::deliver_certificate;
+use quorate_protocol::identity::Right;
 use quorate_protocol::quorum;
 use quorate_protocol::runtime::{Link, propose};
 use quorate_protocol::secrecy::{self, Keyring};
 
-const POLL: Duration = Duration::from_millis(200);
-/// Handing out shares is a favour, and must not hold up a status for long.
+const POLL_INTERVAL: Duration = Duration::from_millis(200);
+/// Handing out shares is a side effect of a status, and must not delay it for long.
 const HAND_OUT_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// Inspects and changes a cluster. Made by [`Client::admin`].
 ///
-/// Any client may look. Changing a keyspace takes the right `admin` over it, and any other change
+/// Any client may ask for the status. Changing a keyspace takes the right `admin` over it, and any other change
 /// takes `admin:*`. A change is committed when its call returns, though data may still be moving.
+///
+/// ```no_run
+/// # use quorate_replication as quorate;
+/// use quorate::{Client, Health, Policy};
+///
+/// let admin = Client::connect("cluster/admin.toml")?.admin();
+/// admin.create_keyspace("photos", Policy::quorum().on(["n1", "n2", "n3"]))?;
+/// admin.move_keyspace("photos", &["n2", "n3", "n4"])?;
+/// let status = admin.wait_until(|status| status.settled)?;
+/// for concern in status.concerns.iter().filter(|concern| concern.health > Health::Busy) {
+///     println!("{}: {}", concern.message, concern.advice);
+/// }
+/// # Ok::<(), quorate_engine::Error>(())
+/// ```
 #[derive(Clone, Debug)]
 pub struct Admin {
     client: Client,
@@ -53,66 +70,39 @@ impl Admin {
         Self { dry_run, ..self }
     }
 
-    /// Asks every member how it is, and judges the answers. Members that are down are part of the
+    /// Asks every member for its state, and assesses the answers. Members that are down are part of the
     /// status, not an error.
     ///
     /// Only a client can give a node the share of a key that it lacks, so this does that too.
     pub fn status(&self) -> Result<Status> {
-        Ok(self.tend()?.status())
+        Ok(self.survey_and_maintain()?.status())
     }
 
-    /// Takes the status until `done` accepts it, for as long as members and keyspaces that are on
-    /// their way can make progress. Fails once they have been held up for the client's timeout.
+    /// Polls the status until `done` accepts it. Fails once a change of members or a move has been
+    /// blocked for the client's timeout; while those can make progress, there is no limit.
     pub fn wait_until(&self, mut done: impl FnMut(&Status) -> bool) -> Result<Status> {
         let link = self.link();
-        let mut unhindered_at = link.clock().uptime;
+        let mut last_unblocked = link.clock().uptime;
         loop {
-            let survey = self.tend()?;
+            let survey = self.survey_and_maintain()?;
             let status = survey.status();
             if done(&status) {
                 return Ok(status);
             }
             match survey.hindrance() {
-                None => unhindered_at = link.clock().uptime,
-                Some(why) if link.clock().uptime - unhindered_at >= link.timeout() => {
+                None => last_unblocked = link.clock().uptime,
+                Some(why) if link.clock().uptime - last_unblocked >= link.timeout() => {
                     let message = format!("{why}; the work goes on by itself once that is mended");
                     return Err(Error::new(ErrorKind::Unavailable, message));
                 }
                 Some(_) => {}
             }
-            block_on(link.sleep(POLL));
+            block_on(link.sleep(POLL_INTERVAL));
         }
     }
 
-    /// Revokes, for good, every certificate of this name and all that they have issued. Every
-    /// secret keyspace becomes due for a re-key.
-    pub fn revoke(&self, name: &str) -> Result<()> {
-        self.revoke_with_rights(name, None)
-    }
-
-    /// Marks only the secret keyspaces that `rights` reach.
-    #[doc(hidden)]
-    pub fn revoke_with_rights(&self, name: &str, rights: Option<Rights>) -> Result<()> {
-        if self.catalog()?.member_named(name).is_ok() {
-            return Err(Error::invalid(format!(
-                "{name} is a member, and stands by its key; to shut it out at once, use `quorate \
-                 member replace {name} --stolen --out DIR`"
-            )));
-        }
-        let name = name.to_owned();
-        self.commit(Change::Revoke { name, rights }).map(drop)
-    }
-
-    /// Sends a member its renewed certificate, and returns once it has stored and taken it up.
-    #[doc(hidden)]
-    pub fn deliver_certificate(&self, member: &str, chain: &Chain) -> Result<()> {
-        let node = self.link().catalog().member_named(member)?;
-        block_on(deliver_certificate(self.link(), node, chain))
-    }
-
-    /// The newest catalog that any member can show.
-    #[doc(hidden)]
-    pub fn catalog(&self) -> Result<Arc<Catalog>> {
+    /// Fetches the newest catalog that any member can prove.
+    pub(crate) fn catalog(&self) -> Result<Arc<Catalog>> {
         block_on(async {
             let operation = self.link().cluster_operation();
             while !operation.refresh_until(|_| false).await {
@@ -130,9 +120,9 @@ impl Admin {
         block_on(Survey::take(self.link()))
     }
 
-    /// A survey, followed by the work that nodes cannot be trusted with: handing out shares, and
-    /// finishing the abandoned writes that hold up a move where nodes may be faulty.
-    fn tend(&self) -> Result<Survey> {
+    /// Asks every member for its state, then does the maintenance that nodes cannot be trusted with:
+    /// handing out shares, and resolving the abandoned intents that block a move if nodes may lie.
+    fn survey_and_maintain(&self) -> Result<Survey> {
         let survey = self.survey()?;
         let link = self
             .link()
@@ -169,7 +159,8 @@ impl Admin {
         catalog.apply(change, &self.link().credential().principal)
     }
 
-    /// Callers have just fetched the catalog, so a dry run need not ask again.
+    /// Proposes `change`, and returns the catalog that has it. A dry run only applies it to the
+    /// known catalog, which every caller has just fetched.
     fn commit(&self, change: Change) -> Result<Arc<Catalog>> {
         if self.dry_run {
             return self.preview(&self.link().catalog(), &change).map(Arc::new);

@@ -19,14 +19,14 @@ Examples:
   quorate check --db data
   quorate check --db data --salvage rescued"
 )]
-pub struct Check {
+pub(crate) struct Check {
     /// Copy what is sound into a new database, and list what is lost
     #[arg(long, value_name = "NEW_DIR")]
     salvage: Option<PathBuf>,
 }
 
 impl Check {
-    pub fn run(self, options: &Options) -> Outcome {
+    pub(crate) fn run(self, options: &Options) -> Outcome {
         let folder = options.db()?;
         let report = match &self.salvage {
             Some(new_folder) => quorate::salvage(&folder, new_folder)?,
@@ -61,20 +61,20 @@ impl Check {
 /// Copy a local database into a new folder, which is then a database itself
 #[derive(Args)]
 #[command(after_help = "Example:\n  quorate backup --db data data-monday")]
-pub struct Backup {
+pub(crate) struct Backup {
     /// A folder that is empty or does not exist
     new_dir: PathBuf,
 }
 
 impl Backup {
-    pub fn run(self, options: &Options) -> Outcome {
+    pub(crate) fn run(self, options: &Options) -> Outcome {
         let db = Config::new().path(options.db()?).read_only(true).open()?;
         db.backup(&self.new_dir)?;
         print(format_args!("backed up to {}", self.new_dir.display()))
     }
 }
 
-pub fn compact(options: &Options) -> Outcome {
+pub(crate) fn compact(options: &Options) -> Outcome {
     let db = Config::new().path(options.db()?).create(false).open()?;
     let before = HumanBytes(db.stats()?.disk_bytes);
     db.compact()?;
