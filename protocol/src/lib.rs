@@ -27,3 +27,8 @@ pub mod voting;
 pub mod node;
 
 pub mod health;
+
+// These tests read their fixtures from files, and open a temporary database.
+#[cfg(test)]
+#[allow(clippy::disallowed_methods, clippy::disallowed_types)]
+mod golden;

@@ -5,6 +5,7 @@ mod calls;
 mod embedding;
 #[path = "../../cli/src/files.rs"]
 mod files;
+mod frames;
 mod groups;
 mod rollback;
 mod strangers;

@@ -10,6 +10,8 @@ mod clocks;
 mod context;
 mod equivocation;
 mod frontier;
+#[cfg(test)]
+mod golden;
 mod message;
 mod quorums;
 mod saved;

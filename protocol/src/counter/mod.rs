@@ -12,6 +12,8 @@
 mod add;
 mod chore;
 mod fold;
+#[cfg(test)]
+mod golden;
 mod handle;
 mod ledger;
 mod quorums;

@@ -367,7 +367,7 @@ fn check_key(key: &[u8]) -> Result<(), Refusal> {
 }
 
 /// Leaves out authors: two clients may have made the same fold.
-fn digest(page: &Page) -> Digest {
+pub(super) fn digest(page: &Page) -> Digest {
     let mut hasher = blake3::Hasher::new();
     for (key, records) in &page.counters {
         let contents: Vec<_> = records

@@ -60,7 +60,7 @@ fn key_of(row: &[u8]) -> Result<Bytes> {
     ))
 }
 
-fn row(keyspace: KeyspaceId, key: &[u8], slot: Slot) -> Vec<u8> {
+pub(super) fn row(keyspace: KeyspaceId, key: &[u8], slot: Slot) -> Vec<u8> {
     let mut row = counter_prefix(keyspace, key);
     row.push((slot != Slot::Fold).into());
     if let Slot::Lane(Generation { epoch, count }, lane) = slot {

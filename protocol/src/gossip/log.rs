@@ -17,10 +17,10 @@ use crate::ids::NodeId;
 use crate::runtime::{Step, Storage, Table};
 
 // The first byte of each key in the log's table.
-const FLOOR: u8 = 0;
+pub(super) const FLOOR: u8 = 0;
 const EVENT: u8 = 1;
-const CONVICTION: u8 = 2;
-const LOST_STATE: u8 = 3;
+pub(super) const CONVICTION: u8 = 2;
+pub(super) const LOST_STATE: u8 = 3;
 
 /// One node's copy of a log whose events carry a `P`.
 pub struct Log<P> {
@@ -40,11 +40,11 @@ pub struct Log<P> {
     lost_state: bool,
 }
 
-fn author_key(kind: u8, author: NodeId) -> Vec<u8> {
+pub(super) fn author_key(kind: u8, author: NodeId) -> Vec<u8> {
     [&[kind][..], &author.0.to_be_bytes()].concat()
 }
 
-fn event_key(author: NodeId, sequence: u64) -> Vec<u8> {
+pub(super) fn event_key(author: NodeId, sequence: u64) -> Vec<u8> {
     [&author_key(EVENT, author)[..], &sequence.to_be_bytes()].concat()
 }
 

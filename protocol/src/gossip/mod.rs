@@ -10,6 +10,8 @@
 mod chain;
 mod event;
 mod exchange;
+#[cfg(test)]
+mod golden;
 mod log;
 
 pub use event::{Conviction, Event, EventId, Head, Header, Heads, Realm, Verified};

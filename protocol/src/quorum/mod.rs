@@ -8,6 +8,8 @@
 
 mod background;
 mod client;
+#[cfg(test)]
+mod golden;
 pub mod intent;
 pub mod marks;
 pub mod message;

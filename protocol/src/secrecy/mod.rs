@@ -8,6 +8,8 @@ mod cipher;
 mod deal;
 mod fetch;
 mod files;
+#[cfg(test)]
+mod golden;
 mod holders;
 mod key;
 mod keyring;

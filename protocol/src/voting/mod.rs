@@ -9,6 +9,8 @@ pub mod batch;
 mod client;
 mod desk;
 pub mod eviction;
+#[cfg(test)]
+mod golden;
 mod inspect;
 mod ledger;
 pub mod message;

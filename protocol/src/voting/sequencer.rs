@@ -73,7 +73,7 @@ pub enum Duty {
 }
 
 #[derive(Clone, Copy, Default, Serialize, Deserialize)]
-struct Acceptor {
+pub(super) struct Acceptor {
     promised: Ballot,
     accepted: Option<Acceptance>,
 }

@@ -6,10 +6,10 @@ mod health;
 mod holding;
 mod moves;
 mod reads;
-mod replica;
+pub(super) mod replica;
 mod salvage;
-mod store;
-mod versions;
+pub(super) mod store;
+pub(super) mod versions;
 mod vouching;
 
 use std::collections::BTreeMap;

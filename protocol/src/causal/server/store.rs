@@ -40,7 +40,7 @@ const MAX_INLINE_BYTES: usize = 1024;
 const PREFIX_BYTES: usize = 12;
 
 #[derive(Serialize, Deserialize)]
-struct Row {
+pub(crate) struct Row {
     id: Digest,
     /// How many of the batch's versions are kept under this position.
     kept: usize,
@@ -48,7 +48,7 @@ struct Row {
 
 /// What it takes, with the header and the versions, to show the batch as it was signed.
 #[derive(Serialize, Deserialize)]
-struct Manifest {
+pub(crate) struct Manifest {
     chain: Digest,
     signature: Signature,
     /// Each write's digest, with its key if it was stored under this position.

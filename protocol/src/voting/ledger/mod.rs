@@ -5,7 +5,7 @@
 
 mod apply;
 mod copy;
-mod history;
+pub(super) mod history;
 pub mod rows;
 mod view;
 
@@ -38,7 +38,7 @@ pub struct Effects {
 }
 
 #[derive(Clone, Copy, Default, Serialize, Deserialize)]
-struct Anchor {
+pub(super) struct Anchor {
     /// Whether the state is in the second of its two tables.
     second_table: bool,
     position: Position,
