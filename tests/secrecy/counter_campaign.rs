@@ -11,11 +11,12 @@ use bytes::Bytes;
 use quorate::ErrorKind;
 use quorate_protocol::catalog::Change;
 use quorate_protocol::codec::{decode, encode};
-use quorate_protocol::counter::{Generation, Handle, Kind, Page, Probed, RECORDS, Request};
+use quorate_protocol::counter::{
+    CounterRequest, Generation, Handle, ProbeReply, RECORDS, RecordKind, RecordPage,
+};
 use quorate_protocol::ids::NodeId;
 use quorate_protocol::policy::Policy;
-use quorate_protocol::runtime::propose;
-use quorate_protocol::runtime::{Link, Random, Refusal, Service, Span};
+use quorate_protocol::runtime::{Link, Random, Refusal, Service, Span, propose};
 use quorate_protocol::secrecy::{Keyring, deal, hand_out, rekey};
 use quorate_simulator::{
     Cluster, Content, Host, Message, Nemesis, Verdict, first_failing_seed, seeds,
@@ -30,33 +31,34 @@ const COUNTERS: usize = 2;
 const ADDITIONS: usize = 31;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-enum Fate {
-    Open,
+enum Outcome {
+    /// Under way, or failed with an error that says it may have happened.
+    InDoubt,
     Acknowledged,
     Failed,
 }
 
 #[derive(Default)]
 struct History {
-    additions: [Vec<Fate>; COUNTERS],
-    /// A counter, the fates of its additions when the read began, and the total.
-    reads: Vec<(usize, Vec<Fate>, i128)>,
+    additions: [Vec<Outcome>; COUNTERS],
+    /// A counter, the outcomes of its additions when the read began, and the total.
+    reads: Vec<(usize, Vec<Outcome>, i128)>,
     errors: Vec<String>,
 }
 
 impl History {
     fn check(&self) -> Result<(), String> {
         for (counter, before, total) in &self.reads {
-            let fates = &self.additions[*counter];
-            if *total < 0 || total >> (2 * fates.len()) != 0 {
+            let outcomes = &self.additions[*counter];
+            if *total < 0 || total >> (2 * outcomes.len()) != 0 {
                 return Err(format!("{total:#x} has something that nobody added"));
             }
-            for (index, fate) in fates.iter().enumerate() {
+            for (index, outcome) in outcomes.iter().enumerate() {
                 match total >> (2 * index) & 3 {
-                    0 if before.get(index) == Some(&Fate::Acknowledged) => {
+                    0 if before.get(index) == Some(&Outcome::Acknowledged) => {
                         return Err(format!("{total:#x} misses addition {index}"));
                     }
-                    1 if *fate == Fate::Failed => {
+                    1 if *outcome == Outcome::Failed => {
                         return Err(format!(
                             "{total:#x} has addition {index}, which did not happen"
                         ));
@@ -81,12 +83,12 @@ async fn add(handle: &Handle, history: &Shared, counter: usize) -> quorate::Resu
     if index == ADDITIONS {
         return Ok(());
     }
-    history.borrow_mut().additions[counter].push(Fate::Open);
+    history.borrow_mut().additions[counter].push(Outcome::InDoubt);
     let outcome = handle.add(key(counter), 1 << (2 * index)).await;
     history.borrow_mut().additions[counter][index] = match &outcome {
-        Ok(()) => Fate::Acknowledged,
-        Err(error) if error.may_have_happened() => Fate::Open,
-        Err(_) => Fate::Failed,
+        Ok(()) => Outcome::Acknowledged,
+        Err(error) if error.may_have_happened() => Outcome::InDoubt,
+        Err(_) => Outcome::Failed,
     };
     outcome
 }
@@ -153,7 +155,7 @@ async fn work(link: Link, handle: Handle, history: Shared) {
 }
 
 /// Alters an answer of a tampering node.
-fn tamper(message: &mut Message, random: &mut Random, seen: &mut Vec<Page>) {
+fn tamper(message: &mut Message, random: &mut Random, seen: &mut Vec<RecordPage>) {
     let Content::Reply { request, answer } = &mut message.content else {
         return;
     };
@@ -164,9 +166,9 @@ fn tamper(message: &mut Message, random: &mut Random, seen: &mut Vec<Page>) {
     };
     *answer = match decode(&request.body) {
         _ if random.random_bool(0.05) => Err(Refusal::Stale),
-        Ok(Request::Add { .. }) => Ok(encode(&random.random_bool(0.7))),
-        Ok(Request::Probe { .. }) => {
-            let real: Probed = decode(&body).unwrap();
+        Ok(CounterRequest::Add(_)) => Ok(encode(&random.random_bool(0.7))),
+        Ok(CounterRequest::Probe(_)) => {
+            let real: ProbeReply = decode(&body).unwrap();
             assert!(real.current.count < 1 << 32, "the generations were run out");
             let current = wild(random, real.current);
             let closed = if random.random_bool(0.5) {
@@ -174,14 +176,14 @@ fn tamper(message: &mut Message, random: &mut Random, seen: &mut Vec<Page>) {
             } else {
                 real.closed
             };
-            Ok(encode(&Probed {
+            Ok(encode(&ProbeReply {
                 current,
                 closed,
                 ..real
             }))
         }
-        Ok(Request::Read { .. }) => {
-            let Some(mut page) = decode::<Option<Page>>(&body).unwrap() else {
+        Ok(CounterRequest::Read(_)) => {
+            let Some(mut page) = decode::<Option<RecordPage>>(&body).unwrap() else {
                 return;
             };
             seen.push(page.clone());
@@ -196,9 +198,9 @@ fn tamper(message: &mut Message, random: &mut Random, seen: &mut Vec<Page>) {
                 records.retain(|_| random.random_bool(0.7));
                 for record in records {
                     match (random.random_range(0..8), &mut record.kind) {
-                        (0, Kind::Lane { additions, .. }) => *additions += 1,
-                        (1, Kind::Lane { lane, .. }) => *lane ^= 1,
-                        (0 | 1, Kind::Fold { floor }) => *floor = floor.next(),
+                        (0, RecordKind::Subtotal { additions, .. }) => *additions += 1,
+                        (1, RecordKind::Subtotal { number, .. }) => *number ^= 1,
+                        (0 | 1, RecordKind::Fold { floor }) => *floor = floor.next(),
                         (2, _) => {
                             record.sealed = record.sealed.iter().map(|byte| byte | 0x40).collect()
                         }
@@ -369,7 +371,7 @@ fn settle(cluster: &mut Cluster, history: &Shared, liars: &[NodeId]) -> Result<(
         .map_err(describe)?;
     let mut nodes = (1..=cluster.nodes().len() as u32).map(n);
     match nodes.find(|&node| liars.is_empty() && gauge(cluster, node, "counter_lanes") > 0) {
-        Some(node) => Err(format!("node {node} still has lanes")),
+        Some(node) => Err(format!("node {node} still has subtotals")),
         None => Ok(()),
     }
 }
@@ -389,9 +391,12 @@ fn the_campaign_catches_a_read_quorum_that_is_one_short() {
 
 #[test]
 fn the_checker_catches_each_kind_of_wrong_total() {
-    let fates = vec![Fate::Acknowledged, Fate::Open, Fate::Failed];
+    let outcomes = vec![Outcome::Acknowledged, Outcome::InDoubt, Outcome::Failed];
     let check = |total| {
-        let (additions, reads) = ([fates.clone(), vec![]], vec![(0, fates.clone(), total)]);
+        let (additions, reads) = (
+            [outcomes.clone(), vec![]],
+            vec![(0, outcomes.clone(), total)],
+        );
         History {
             additions,
             reads,

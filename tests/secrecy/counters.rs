@@ -1,4 +1,4 @@
-//! Counters, one story at a time.
+//! Counters, in scenarios that each test one promise.
 
 use std::cell::{Cell, RefCell};
 use std::ops::Bound;
@@ -8,11 +8,10 @@ use bytes::Bytes;
 use quorate::ErrorKind;
 use quorate_protocol::catalog::Change;
 use quorate_protocol::codec::{decode, encode};
-use quorate_protocol::counter::{Handle, Request};
-use quorate_protocol::ids::{Digest, KeyEpoch, NodeId};
+use quorate_protocol::counter::{CounterRequest, Handle, PageSummary, RecordId};
+use quorate_protocol::ids::{Digest, NodeId};
 use quorate_protocol::policy::Policy;
-use quorate_protocol::runtime::propose;
-use quorate_protocol::runtime::{MAX_KEY_BYTES, Service, Span};
+use quorate_protocol::runtime::{MAX_KEY_BYTES, Service, Span, propose};
 use quorate_protocol::secrecy::{Keyring, rekey};
 use quorate_simulator::{Cluster, Conditions, Content, Host, Verdict};
 
@@ -20,13 +19,13 @@ use crate::support::{
     NAME, bytes, client_that_may, cluster, counters, counters_of, gauge, n, seconds, settles,
 };
 
-pub const HITS: Bytes = Bytes::from_static(b"hits");
+pub(crate) const HITS: Bytes = Bytes::from_static(b"hits");
 
 fn counter() -> Policy {
     Policy::quorum().counter(true)
 }
 
-pub fn total(cluster: &mut Cluster) -> i128 {
+pub(crate) fn total(cluster: &mut Cluster) -> i128 {
     let reader = counters(cluster);
     cluster.run(reader.total(HITS)).unwrap().unwrap_or(0)
 }
@@ -46,11 +45,11 @@ fn add_from_many(cluster: &mut Cluster, count: usize) {
     }
 }
 
-fn lanes(cluster: &mut Cluster, node: NodeId) -> u64 {
+fn subtotals(cluster: &mut Cluster, node: NodeId) -> u64 {
     gauge(cluster, node, "counter_lanes")
 }
 
-pub fn scan_all(
+pub(crate) fn scan_all(
     cluster: &mut Cluster,
     handle: &Handle,
     span: Span,
@@ -112,7 +111,10 @@ fn an_addition_whose_answers_are_lost_and_that_arrives_again_after_folding_count
     assert!(cluster.elapsed() > seconds(3), "it was retried");
     cluster.set_conditions(Conditions::PERFECT);
     cluster.run_for(seconds(65));
-    assert_eq!((total(&mut cluster), lanes(&mut cluster, n(1))), (11, 0));
+    assert_eq!(
+        (total(&mut cluster), subtotals(&mut cluster, n(1))),
+        (11, 0)
+    );
 }
 
 #[test]
@@ -136,7 +138,7 @@ fn one_client_takes_one_record_however_much_it_adds() {
     let handle = counters(&mut cluster);
     (0..300).for_each(|_| cluster.run(handle.add(HITS, 2)).unwrap());
     assert_eq!(total(&mut cluster), 600);
-    assert!(lanes(&mut cluster, n(1)) <= 2);
+    assert!(subtotals(&mut cluster, n(1)) <= 2);
 }
 
 #[test]
@@ -145,7 +147,7 @@ fn nodes_fold_while_one_is_away_and_it_catches_up() {
     cluster.crash(n(3));
     for _ in 0..3 {
         add_from_many(&mut cluster, 100);
-        assert_eq!(lanes(&mut cluster, n(1)), 100);
+        assert_eq!(subtotals(&mut cluster, n(1)), 100);
         cluster.run_for(seconds(25));
         assert!(gauge(&mut cluster, n(1), "stored_bytes") < 64);
     }
@@ -172,7 +174,7 @@ fn where_nodes_cannot_fold_a_reader_does_however_long_the_counter_has_grown() {
         let expected = [(bytes("z"), bytes("7")), (HITS, bytes(count.to_string()))];
         assert_eq!(scan_all(&mut cluster, &handle, backwards, 10), expected);
         cluster.run_for(seconds(20));
-        assert_eq!(lanes(&mut cluster, n(1)), count as u64 + 1);
+        assert_eq!(subtotals(&mut cluster, n(1)), count as u64 + 1);
         let reader = client_that_may(&mut cluster, "read");
         let reader = counters_of(&cluster, &reader);
         assert_eq!(
@@ -181,7 +183,7 @@ fn where_nodes_cannot_fold_a_reader_does_however_long_the_counter_has_grown() {
         );
         cluster.run_for(seconds(1));
         assert_eq!(
-            (lanes(&mut cluster, n(1)), total(&mut cluster)),
+            (subtotals(&mut cluster, n(1)), total(&mut cluster)),
             (1, count as i128)
         );
     }
@@ -287,7 +289,7 @@ fn a_fold_that_a_liar_hid_cannot_undo_a_rekey() {
         Content::Request(request)
             if (message.from, request.service) == (host, Service::Counter) =>
         {
-            let Ok(fold @ Request::Merge { .. }) = decode(&request.body) else {
+            let Ok(CounterRequest::Merge(fold)) = decode(&request.body) else {
                 return Verdict::Deliver;
             };
             hiding.replace(Some(fold));
@@ -298,7 +300,7 @@ fn a_fold_that_a_liar_hid_cannot_undo_a_rekey() {
     cluster.run(handle.fold(Span::ALL)).unwrap();
     let fold = hidden.take().expect("a fold was made");
 
-    // The last moment for it is just before the old key is forgotten.
+    // The liar brings the fold out at the last moment: as the vote to forget the old key begins.
     let (link, confirming) = (client.link.clone(), Rc::new(Cell::new(false)));
     let (stage, is_held) = (Rc::clone(&confirming), Rc::new(Cell::new(false)));
     let holding = Rc::clone(&is_held);
@@ -323,9 +325,9 @@ fn a_fold_that_a_liar_hid_cannot_undo_a_rekey() {
     });
     assert!(cluster.run_until(seconds(30), |_| is_held.get()));
     let liar = cluster.node_link(n(4)).operation(keyspace);
-    let mut round = liar.round::<bool>(Service::Counter);
-    round.ask_all(cluster.nodes(), &fold);
-    while cluster.run(round.next()).is_some() {}
+    let mut fanout = liar.fanout();
+    fanout.send_all(cluster.nodes(), fold);
+    while cluster.run(fanout.next()).is_some() {}
     cluster.stop_intercepting();
     cluster.release_held();
     assert!(cluster.join([task])[0].is_complete());
@@ -343,13 +345,17 @@ fn a_rekey_names_a_node_that_makes_up_counters_without_end() {
         if let Content::Reply { request, answer } = &mut message.content
             && (message.from, message.to) == (n(4).into(), host)
             && request.service == Service::Counter
-            && let Ok(Request::Summarize { .. }) = decode(&request.body)
+            && let Ok(CounterRequest::Summarize(_)) = decode(&request.body)
         {
             pages += 1;
             assert!(pages < 50_000, "the walk does not end");
             // A summary whose last position is the fold of an ever later counter.
-            let last = Some((bytes(pages.to_be_bytes()), 0u8));
-            *answer = Ok(encode(&(Digest::default(), last, None::<KeyEpoch>, false)));
+            *answer = Ok(encode(&PageSummary {
+                digest: Digest::default(),
+                last: Some((bytes(pages.to_be_bytes()), RecordId::Fold)),
+                oldest_key: None,
+                foldable: false,
+            }));
             return Verdict::Delay(seconds(1) / 20);
         }
         Verdict::Deliver
@@ -371,18 +377,10 @@ fn a_writer_that_seals_nonsense_spoils_neither_a_counter_nor_a_rekey() {
     cluster.intercept(move |message| {
         if let Content::Request(request) = &mut message.content
             && (message.from, request.service) == (host, Service::Counter)
-            && let Ok(Request::Add {
-                keyspace,
-                key,
-                mut record,
-            }) = decode(&request.body)
+            && let Ok(CounterRequest::Add(mut add)) = decode(&request.body)
         {
-            record.sealed = bytes([2; 65]);
-            request.body = encode(&Request::Add {
-                keyspace,
-                key,
-                record,
-            });
+            add.record.sealed = bytes([2; 65]);
+            request.body = encode(&CounterRequest::Add(add));
         }
         Verdict::Deliver
     });

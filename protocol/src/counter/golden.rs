@@ -1,9 +1,8 @@
 //! What counters send, sign and store, held to the bytes of past releases.
 
-use super::ledger::Stored;
-use super::record::{Author, Generation, Kind, Record, Slot};
-use super::request::{Page, Probed, Request, Summary};
-use super::{server, store};
+use super::message::{CounterRequest, PageSummary, ProbeReply, RecordPage};
+use super::record::{Author, Generation, Record, RecordId, RecordKind};
+use super::server::{RECORDS, REPLICAS, ReplicaState, page_digest, stored_key};
 use crate::golden::{Cluster, Frozen, Types};
 use crate::ids::{Epoch, KeyspaceId};
 use crate::secrecy::Cipher;
@@ -16,13 +15,13 @@ const GENERATION: Generation = Generation {
 #[test]
 fn types() {
     Types::check("counter", |types| {
-        types.pin::<Request>("request");
-        types.pin::<Probed>("reply to a probe");
+        types.pin::<CounterRequest>("request");
+        types.pin::<ProbeReply>("reply to a probe");
         types.pin::<bool>("reply to an addition or a merge");
         types.pin::<()>("reply to a fence");
-        types.pin::<Option<Page>>("reply to a read");
-        types.pin::<Summary>("reply with a summary");
-        types.pin::<(KeyspaceId, Stored)>("stored state of a keyspace");
+        types.pin::<Option<RecordPage>>("reply to a read");
+        types.pin::<PageSummary>("reply with a summary");
+        types.pin::<(KeyspaceId, ReplicaState)>("stored state of a keyspace");
         types.pin::<Record>("stored record");
     });
 }
@@ -30,10 +29,13 @@ fn types() {
 #[test]
 fn keys() {
     let mut frozen = Frozen::open("counter-keys");
-    frozen.same("state", &store::LEDGERS.stored_key(&[]));
-    let row = |key, slot| store::RECORDS.stored_key(&store::row(KeyspaceId(0x0102), key, slot));
-    frozen.same("fold", &row(b"8 bytes!", Slot::Fold));
-    frozen.same("lane", &row(b"eleven byte", Slot::Lane(GENERATION, 5)));
+    frozen.same("state", &REPLICAS.stored_key(&[]));
+    let row = |key, id| RECORDS.stored_key(&stored_key(KeyspaceId(0x0102), key, id));
+    frozen.same("fold", &row(b"8 bytes!", RecordId::Fold));
+    frozen.same(
+        "lane",
+        &row(b"eleven byte", RecordId::Subtotal(GENERATION, 5)),
+    );
 }
 
 #[test]
@@ -45,21 +47,21 @@ fn signatures() {
         cipher: &Cipher::default(),
         credential: &cluster.client,
     };
-    let lane = Kind::Lane {
+    let subtotal = RecordKind::Subtotal {
         generation: GENERATION,
-        lane: 5,
+        number: 5,
         additions: 6,
     };
-    let lane = author.record(b"key", lane, -42);
-    let fold = author.record(b"key", Kind::Fold { floor: GENERATION }, 1 << 70);
+    let subtotal = author.record(b"key", subtotal, -42);
+    let fold = author.record(b"key", RecordKind::Fold { floor: GENERATION }, 1 << 70);
     let verify = |record: Record| record.is_genuine(entry, b"key", &cluster.root);
-    frozen.signed("lane", &lane, verify);
+    frozen.signed("lane", &subtotal, verify);
     frozen.signed("fold", &fold, verify);
 
-    let page = Page {
+    let page = RecordPage {
         closed: GENERATION,
-        counters: vec![("key".into(), vec![fold, lane])],
+        counters: vec![("key".into(), vec![fold, subtotal])],
         last: None,
     };
-    frozen.same("digest of a page", &server::digest(&page));
+    frozen.same("digest of a page", &page_digest(&page));
 }
