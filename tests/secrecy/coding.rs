@@ -14,7 +14,7 @@ fn noise(length: usize) -> Bytes {
     value.into()
 }
 
-pub fn layouts(nodes: usize) -> impl Iterator<Item = Layout> {
+pub(crate) fn layouts(nodes: usize) -> impl Iterator<Item = Layout> {
     let coded = (1..=nodes).flat_map(|m| [Layout::Fragments(m), Layout::Dispersed(m)]);
     [Layout::Copies].into_iter().chain(coded)
 }

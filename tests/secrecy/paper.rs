@@ -89,7 +89,7 @@ fn with_a_key_pair_one_node_is_enough_to_add_and_all_are_needed_to_read() {
             cluster.run(writer.get(HITS)).unwrap_err().kind(),
             ErrorKind::NotPermitted
         );
-        // One that may read is spared the wait for the reading key too.
+        // A client that may read also adds with the writing half, so one node is enough for it too.
         let administrator = counters(&mut cluster);
         cluster.run(administrator.add(HITS, 100)).unwrap();
     }

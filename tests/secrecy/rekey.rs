@@ -17,7 +17,7 @@ use crate::values::{Values, assert_filled, fill, secret_policies};
 
 /// Asserts that the nodes hold shares of the current key alone, and the catalog no older key.
 #[track_caller]
-pub fn assert_finished(cluster: &mut Cluster) {
+pub(crate) fn assert_finished(cluster: &mut Cluster) {
     cluster.run_for(seconds(1));
     let entry = entry(cluster);
     assert!(!entry.keys.is_rekeying());

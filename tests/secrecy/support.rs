@@ -9,28 +9,27 @@ use quorate_protocol::catalog::{Change, KeyspaceEntry};
 use quorate_protocol::counter;
 use quorate_protocol::ids::NodeId;
 use quorate_protocol::policy::Policy;
-use quorate_protocol::runtime::ShareFiles;
-use quorate_protocol::runtime::propose;
+use quorate_protocol::runtime::{ShareFiles, propose};
 use quorate_protocol::secrecy::{Half, Keyring, Share, combine, deal, file_name, read_share};
 use quorate_simulator::{Client, Cluster};
 
 /// The name of the keyspace under test.
-pub const NAME: &str = "vault";
+pub(crate) const NAME: &str = "vault";
 
-pub fn n(number: u32) -> NodeId {
+pub(crate) fn n(number: u32) -> NodeId {
     NodeId(number)
 }
 
-pub fn seconds(count: u64) -> Duration {
+pub(crate) fn seconds(count: u64) -> Duration {
     Duration::from_secs(count)
 }
 
-pub fn bytes(text: impl AsRef<[u8]>) -> Bytes {
+pub(crate) fn bytes(text: impl AsRef<[u8]>) -> Bytes {
     Bytes::copy_from_slice(text.as_ref())
 }
 
 /// A cluster whose keyspace [`NAME`] has been dealt its key, if it is secret.
-pub fn cluster(seed: u64, nodes: usize, policy: Policy) -> Cluster {
+pub(crate) fn cluster(seed: u64, nodes: usize, policy: Policy) -> Cluster {
     let builder = Cluster::builder(seed).nodes(nodes);
     let mut cluster = builder.keyspace(NAME, policy).build();
     let (dealer, keyspace) = (cluster.client(), cluster.keyspace(NAME));
@@ -40,8 +39,9 @@ pub fn cluster(seed: u64, nodes: usize, policy: Policy) -> Cluster {
     cluster
 }
 
-/// A new process. Its credential file is as old as can be, short of naming no present member.
-pub fn administrator(cluster: &mut Cluster) -> Client {
+/// A new process that starts from the first catalog. Once a member has left it gets the latest
+/// instead, since the first may name no member that is still there.
+pub(crate) fn administrator(cluster: &mut Cluster) -> Client {
     let (client, catalog) = (cluster.client(), cluster.catalog());
     if !catalog.former.is_empty() {
         client.link.adopt(catalog);
@@ -50,22 +50,22 @@ pub fn administrator(cluster: &mut Cluster) -> Client {
 }
 
 /// A client that has only one right over the keyspace.
-pub fn client_that_may(cluster: &mut Cluster, right: &str) -> Client {
+pub(crate) fn client_that_may(cluster: &mut Cluster, right: &str) -> Client {
     let credential = cluster.issue_client(right, &[&format!("{right}:{NAME}")]);
     cluster.client_as(credential)
 }
 
-pub fn counters_of(cluster: &Cluster, client: &Client) -> counter::Handle {
+pub(crate) fn counters_of(cluster: &Cluster, client: &Client) -> counter::Handle {
     counter::Handle::new(client.link.clone(), cluster.keyspace(NAME), Keyring::new())
 }
 
 /// The counters, as a new administrator's process sees them.
-pub fn counters(cluster: &mut Cluster) -> counter::Handle {
+pub(crate) fn counters(cluster: &mut Cluster) -> counter::Handle {
     let client = administrator(cluster);
     counters_of(cluster, &client)
 }
 
-pub fn gauge(cluster: &mut Cluster, node: NodeId, name: &str) -> u64 {
+pub(crate) fn gauge(cluster: &mut Cluster, node: NodeId, name: &str) -> u64 {
     let keyspace = Some(cluster.keyspace(NAME));
     let gauges = cluster.status(node).report.gauges.into_iter();
     let ours = gauges.filter(|gauge| gauge.name == name && gauge.keyspace == keyspace);
@@ -73,7 +73,7 @@ pub fn gauge(cluster: &mut Cluster, node: NodeId, name: &str) -> u64 {
 }
 
 /// What all running nodes would have `status` say, a line for each finding.
-pub fn findings(cluster: &mut Cluster) -> String {
+pub(crate) fn findings(cluster: &mut Cluster) -> String {
     let mut lines = String::new();
     for node in cluster.nodes() {
         if cluster.is_up(node) {
@@ -86,22 +86,22 @@ pub fn findings(cluster: &mut Cluster) -> String {
 }
 
 /// The members of a set that is given as bits.
-pub fn members(set: usize) -> impl Iterator<Item = usize> {
+pub(crate) fn members(set: usize) -> impl Iterator<Item = usize> {
     (0..usize::BITS as usize).filter(move |index| set >> index & 1 == 1)
 }
 
-pub fn entry(cluster: &Cluster) -> Arc<KeyspaceEntry> {
+pub(crate) fn entry(cluster: &Cluster) -> Arc<KeyspaceEntry> {
     cluster.catalog().keyspace_named(NAME).unwrap().clone()
 }
 
 /// The name of the file with a node's share of the key that now decrypts.
-pub fn share_file(cluster: &Cluster) -> String {
+pub(crate) fn share_file(cluster: &Cluster) -> String {
     let entry = entry(cluster);
     file_name(entry.id, entry.keys.epoch(), Half::Reading)
 }
 
 /// The share in that file, for each node that has it.
-pub fn shares(cluster: &Cluster) -> BTreeMap<NodeId, Share> {
+pub(crate) fn shares(cluster: &Cluster) -> BTreeMap<NodeId, Share> {
     let name = share_file(cluster);
     let share = |node| {
         Some((
@@ -113,19 +113,19 @@ pub fn shares(cluster: &Cluster) -> BTreeMap<NodeId, Share> {
 }
 
 /// What Shamir's scheme makes of these shares.
-pub fn combined<'a>(shares: impl IntoIterator<Item = &'a Share>) -> Option<[u8; 32]> {
+pub(crate) fn combined<'a>(shares: impl IntoIterator<Item = &'a Share>) -> Option<[u8; 32]> {
     let points = shares.into_iter().map(|share| (share.seat, &share.value));
     combine(&points.collect::<Vec<_>>()).map(|key| *key.expose())
 }
 
 /// Commits a change as an administrator.
-pub fn change(cluster: &mut Cluster, change: Change) {
+pub(crate) fn change(cluster: &mut Cluster, change: Change) {
     let admin = administrator(cluster);
     cluster.run(propose(&admin.link, change)).unwrap();
 }
 
 /// Puts a running node with an empty disk in a member's place. The old one's disk is gone.
-pub fn replace(cluster: &mut Cluster, node: NodeId, stolen: bool) -> NodeId {
+pub(crate) fn replace(cluster: &mut Cluster, node: NodeId, stolen: bool) -> NodeId {
     let old = cluster.catalog().members[&node].clone();
     let credential = cluster.issue_node(&old.name);
     let (address, key) = (old.address, credential.key.public());
@@ -142,7 +142,7 @@ pub fn replace(cluster: &mut Cluster, node: NodeId, stolen: bool) -> NodeId {
 }
 
 /// Whether any move of the keyspace ends within this many seconds.
-pub fn settles(cluster: &mut Cluster, within: u64) -> bool {
+pub(crate) fn settles(cluster: &mut Cluster, within: u64) -> bool {
     (0..within * 2).any(|_| {
         cluster.run_for(Duration::from_millis(500));
         entry(cluster).moving_to.is_none()

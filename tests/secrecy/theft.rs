@@ -11,8 +11,8 @@ use quorate_protocol::catalog::{
 };
 use quorate_protocol::ids::NodeId;
 use quorate_protocol::policy::Policy;
-use quorate_protocol::runtime::{Link, Refusal, Service, ShareFiles};
-use quorate_protocol::secrecy::{Half, Held, Keyring, Request, cipher_from_files, hand_out};
+use quorate_protocol::runtime::{Link, Refusal, ShareFiles};
+use quorate_protocol::secrecy::{Fetch, Half, Held, Keyring, cipher_from_files, hand_out};
 use quorate_simulator::{Cluster, Content, Host, Verdict};
 
 use crate::support::*;
@@ -32,7 +32,7 @@ fn everything_on(cluster: &Cluster, node: NodeId) -> Vec<u8> {
     contents
 }
 
-/// Collects all that nodes are sent, and apart from that, all that they send each other.
+/// Collects the bytes that reach nodes: those from clients, and those from other nodes.
 fn eavesdrop(cluster: &mut Cluster) -> Rc<RefCell<[Vec<u8>; 2]>> {
     let heard = Rc::new(RefCell::new([Vec::new(), Vec::new()]));
     let record = Rc::clone(&heard);
@@ -123,9 +123,9 @@ fn fetch(cluster: &mut Cluster, link: &Link, from: NodeId, half: Half) -> Result
     link.adopt(catalog.clone());
     let keyspace = entry.id;
     let operation = link.operation(keyspace);
-    let mut round = operation.round(Service::Secrecy);
-    round.ask(from, &Request::Fetch { keyspace, half });
-    cluster.run(round.next_answer()).unwrap().1
+    let mut fanout = operation.fanout();
+    fanout.send(from, Fetch { keyspace, half });
+    cluster.run(fanout.next_answer()).unwrap().1
 }
 
 #[test]

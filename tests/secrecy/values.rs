@@ -14,7 +14,7 @@ use quorate_simulator::{Client, Cluster};
 use crate::support::{NAME, administrator, bytes};
 
 /// A policy of each kind, for five nodes, all with a threshold of 3.
-pub fn secret_policies() -> Vec<Policy> {
+pub(crate) fn secret_policies() -> Vec<Policy> {
     let dispersed = Policy::quorum().layout(Layout::Dispersed(3));
     vec![
         Policy::quorum().secret(3),
@@ -36,9 +36,9 @@ enum Protocol {
 }
 
 #[derive(Clone)]
-pub struct Values {
-    pub link: Link,
-    pub keyspace: KeyspaceId,
+pub(crate) struct Values {
+    pub(crate) link: Link,
+    pub(crate) keyspace: KeyspaceId,
     keyring: Keyring,
     protocol: Protocol,
 }
@@ -54,7 +54,7 @@ macro_rules! on_handle {
 }
 
 impl Values {
-    pub fn of(cluster: &Cluster, client: &Client) -> Self {
+    pub(crate) fn of(cluster: &Cluster, client: &Client) -> Self {
         let (link, keyspace, keyring) =
             (client.link.clone(), cluster.keyspace(NAME), Keyring::new());
         let (own, keys) = (link.clone(), keyring.clone());
@@ -71,31 +71,31 @@ impl Values {
         }
     }
 
-    /// Those of a new administrator's process, which has no key yet.
-    pub fn fresh(cluster: &mut Cluster) -> Self {
+    /// The values as a new administrator's process sees them. It has no key yet.
+    pub(crate) fn fresh(cluster: &mut Cluster) -> Self {
         let client = administrator(cluster);
         Self::of(cluster, &client)
     }
 
-    pub async fn get(&self, key: &str) -> Result<Option<Bytes>> {
+    pub(crate) async fn get(&self, key: &str) -> Result<Option<Bytes>> {
         on_handle!(self, handle => handle.get(bytes(key)).await)
     }
 
-    pub async fn put(&self, key: &str, value: &str) -> Result<()> {
+    pub(crate) async fn put(&self, key: &str, value: &str) -> Result<()> {
         on_handle!(self, handle => handle.put(bytes(key), Some(bytes(value))).await)
     }
 
-    pub async fn remove(&self, key: &str) -> Result<()> {
+    pub(crate) async fn remove(&self, key: &str) -> Result<()> {
         on_handle!(self, handle => handle.put(bytes(key), None).await)
     }
 
-    pub async fn rekey(&self) -> Result<Rekeyed> {
+    pub(crate) async fn rekey(&self) -> Result<Rekeyed> {
         on_handle!(self, handle => rekey(&self.link, &self.keyring, self.keyspace, handle, |_| {}).await)
     }
 }
 
 /// Writes a few values, and lets them spread.
-pub fn fill(cluster: &mut Cluster, count: usize) {
+pub(crate) fn fill(cluster: &mut Cluster, count: usize) {
     let values = Values::fresh(cluster);
     for number in 0..count {
         let (key, value) = (format!("k{number}"), format!("marked secret {number}"));
@@ -106,7 +106,7 @@ pub fn fill(cluster: &mut Cluster, count: usize) {
 
 /// Asserts that a client without the key can read what [`fill`] wrote.
 #[track_caller]
-pub fn assert_filled(cluster: &mut Cluster, count: usize) {
+pub(crate) fn assert_filled(cluster: &mut Cluster, count: usize) {
     let values = Values::fresh(cluster);
     for number in 0..count {
         let value = cluster.run(values.get(&format!("k{number}"))).unwrap();

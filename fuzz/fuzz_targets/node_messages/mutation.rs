@@ -67,9 +67,9 @@ fn mutate_request(request: &mut Request, scene: &Scene, random: &mut Random) {
                 Service::Gossip => edit(body, |it| liar.peer(it)),
                 Service::Voting => edit(body, |it| liar.voting(it)),
                 Service::Quorum => edit(body, |it| liar.quorum(it)),
-                Service::Counter => edit::<counter::Request>(body, |it| alter(it, liar.random)),
+                Service::Counter => edit::<counter::CounterRequest>(body, |it| alter(it, liar.random)),
                 Service::Causal => edit(body, |it| liar.causal(it)),
-                Service::Secrecy => edit::<secrecy::Request>(body, |it| alter(it, liar.random)),
+                Service::Secrecy => edit::<secrecy::SecrecyRequest>(body, |it| alter(it, liar.random)),
             }
         }
     }

@@ -73,7 +73,7 @@ fn rare_requests(scene: &Scene) -> Vec<Request> {
         (Service::Causal, tell(causal::Body::Coverage)),
         (
             Service::Secrecy,
-            encode(&secrecy::Request::Complain { keyspace, node }),
+            encode(&secrecy::SecrecyRequest::Complain(secrecy::Complain { keyspace, node })),
         ),
     ];
 

@@ -10,16 +10,17 @@ use quorate_engine::{Error, ErrorKind, Result};
 use rand::SeedableRng;
 
 use super::key::{ReadingKey, Scope, WritingKey};
-use super::{Half, Secret};
+use super::shamir::Secret;
+use super::share::Half;
 use crate::catalog::{KeyspaceEntry, RetiredKey};
 use crate::ids::{Digest, KeyEpoch};
 use crate::runtime::Random;
 
 /// The keys of one keyspace at one key epoch. Cheap to clone. The default passes values through.
 #[derive(Clone, Default)]
-pub struct Cipher(Option<Arc<Keys>>);
+pub struct Cipher(Option<Arc<CipherKeys>>);
 
-struct Keys {
+struct CipherKeys {
     name: String,
     scope: Scope,
     epoch: KeyEpoch,
@@ -44,7 +45,7 @@ impl Cipher {
             Half::Reading => {
                 let key = ReadingKey(secret);
                 for retired in entry.keys.retired() {
-                    let old = key.unwrap(scope, retired);
+                    let old = key.unwrap_retired(scope, retired);
                     reading.insert(retired.epoch, old.ok_or_else(|| badly_dealt(entry))?);
                 }
                 reading.insert(epoch, key);
@@ -54,7 +55,7 @@ impl Cipher {
                 writing = Some(key.ok_or_else(|| badly_dealt(entry))?);
             }
         }
-        Ok(Self(Some(Arc::new(Keys {
+        Ok(Self(Some(Arc::new(CipherKeys {
             name: entry.name.clone(),
             scope,
             epoch,
@@ -69,6 +70,7 @@ impl Cipher {
         self.0.as_ref().map_or(KeyEpoch(0), |keys| keys.epoch)
     }
 
+    /// False if it has only the half that encrypts.
     pub fn can_open(&self) -> bool {
         self.0.as_ref().is_none_or(|keys| !keys.reading.is_empty())
     }
@@ -128,18 +130,18 @@ impl Cipher {
     /// Every key that this holds, encrypted under their successor.
     pub(super) fn retire(&self, successor: &ReadingKey, random: &mut Random) -> Vec<RetiredKey> {
         let Some(keys) = &self.0 else { return vec![] };
-        let wrap = |(&epoch, key)| successor.wrap(keys.scope, (epoch, key), random);
+        let wrap = |(&epoch, key)| successor.wrap_retired(keys.scope, (epoch, key), random);
         keys.reading.iter().map(wrap).collect()
     }
 
-    /// The same without the keys that the catalog has forgotten.
+    /// A copy without the keys that the catalog has forgotten.
     pub(super) fn pruned(&self, entry: &KeyspaceEntry) -> Self {
         let Some(keys) = &self.0 else {
             return Self(None);
         };
         let retired = entry.keys.retired().iter().map(|key| key.epoch);
         let oldest = retired.min().unwrap_or(entry.keys.epoch());
-        Self(Some(Arc::new(Keys {
+        Self(Some(Arc::new(CipherKeys {
             name: keys.name.clone(),
             reading: keys.reading.clone().split_off(&oldest),
             writing: keys.writing.clone(),
@@ -155,6 +157,7 @@ impl fmt::Debug for Cipher {
     }
 }
 
+/// The error for shares that match their commitment, which means that the dealer was at fault.
 pub(super) fn badly_dealt(entry: &KeyspaceEntry) -> Error {
     let name = &entry.name;
     let message = format!("the shares of keyspace {name} are as dealt, but make no usable key");

@@ -4,7 +4,8 @@ use bytes::Bytes;
 use rand::SeedableRng;
 
 use super::key::{ReadingKey, Scope};
-use super::{Cipher, Half, Held, Request, Secret, Share, files};
+use super::server::store_share;
+use super::{Cipher, Half, Held, SecrecyRequest, Secret, Share, cipher_from_files, file_name};
 use crate::catalog::{Dealing, KeyChange, Seat};
 use crate::golden::{Cluster, Folder, Frozen, Types, assert_verifies};
 use crate::ids::{Digest, Epoch, KeyEpoch, NodeId};
@@ -13,7 +14,7 @@ use crate::runtime::{Random, ShareFiles};
 #[test]
 fn types() {
     Types::check("secrecy", |types| {
-        types.pin::<Request>("request");
+        types.pin::<SecrecyRequest>("request");
         types.pin::<Held>("reply to a fetch");
         types.pin::<()>("reply to a gift or a complaint");
         types.pin::<bool>("reply to a check");
@@ -57,7 +58,7 @@ fn values_are_decrypted_with_the_shares_of_a_release() {
         keyspace: entry.id,
     };
     let retired = frozen.load("retired key", || {
-        new.wrap(scope, (KeyEpoch(1), &old), &mut random())
+        new.wrap_retired(scope, (KeyEpoch(1), &old), &mut random())
     });
     let dealt = dealing(2, commitment);
     for change in activate(dealt, vec![retired]) {
@@ -74,16 +75,16 @@ fn values_are_decrypted_with_the_shares_of_a_release() {
         cipher(&entry, (Half::Writing, new.writing_half())).seal(b"key", "public".into())
     });
 
-    let name = |half| files::file_name(entry.id, dealt.epoch, half);
+    let name = |half| file_name(entry.id, dealt.epoch, half);
     frozen.same("names of files", &[Half::Reading, Half::Writing].map(name));
     let [first, third] = shares.map(|share| {
         let mut folder = Folder::default();
-        files::store(&mut folder, &name(Half::Reading), Epoch(9), &share).unwrap();
+        store_share(&mut folder, &name(Half::Reading), Epoch(9), &share).unwrap();
         folder
     });
     frozen.same("share file", &first.0);
     let folders: [(_, &dyn ShareFiles); 2] = [(NodeId(1), &first), (NodeId(3), &third)];
-    let cipher = files::cipher_from_files(catalog, &entry, &folders, [0; 32]).unwrap();
+    let cipher = cipher_from_files(catalog, &entry, &folders, [0; 32]).unwrap();
     for (epoch, sealed, plain) in [
         (1, under_old, "old"),
         (2, symmetric, "symmetric"),

@@ -17,13 +17,13 @@ use rand::Rng;
 use ring::aead::{AES_256_GCM, Aad, LessSafeKey, Nonce, UnboundKey};
 use zeroize::Zeroizing;
 
-use super::Secret;
+use super::shamir::Secret;
 use crate::catalog::RetiredKey;
 use crate::ids::{Digest, KeyEpoch, KeyspaceId};
 use crate::runtime::Random;
 
 /// A sealed value is at most this much longer than the value.
-pub const SEAL_OVERHEAD: usize = 64;
+pub(crate) const SEAL_OVERHEAD: usize = 64;
 
 const SYMMETRIC: u8 = 1;
 const PUBLIC: u8 = 2;
@@ -34,12 +34,13 @@ const TAG_BYTES: usize = 16;
 /// The keyspace that a key belongs to.
 #[derive(Clone, Copy)]
 pub(super) struct Scope {
-    pub cluster: Digest,
-    pub keyspace: KeyspaceId,
+    pub(super) cluster: Digest,
+    pub(super) keyspace: KeyspaceId,
 }
 
 impl Scope {
-    pub fn place_of_value(&self, epoch: KeyEpoch, key: &[u8]) -> Digest {
+    /// What a value's ciphertext is bound to, so that it opens nowhere else.
+    pub(super) fn place_of_value(&self, epoch: KeyEpoch, key: &[u8]) -> Digest {
         self.place("sealed value", epoch, key)
     }
 
@@ -49,20 +50,23 @@ impl Scope {
     }
 }
 
+/// Decrypts, and encrypts symmetrically. The HPKE key pair is derived from it.
 #[derive(Clone)]
-pub(super) struct ReadingKey(pub Secret);
+pub(super) struct ReadingKey(pub(super) Secret);
 
+/// The public key of that pair, which only encrypts.
 #[derive(Clone)]
 pub(super) struct WritingKey(<X25519 as Kem>::PublicKey);
 
 impl ReadingKey {
-    pub fn seal(&self, place: Digest, value: &[u8], random: &mut Random) -> Bytes {
+    pub(super) fn seal(&self, place: Digest, value: &[u8], random: &mut Random) -> Bytes {
         let mut header = [SYMMETRIC; 1 + SALT_BYTES];
         random.fill_bytes(&mut header[1..]);
         encrypt(&self.derive(b'v', place, &header), &header, value)
     }
 
-    pub fn open(&self, place: Digest, sealed: &[u8]) -> Option<Vec<u8>> {
+    /// `None` if the ciphertext was altered, or is for another place or key.
+    pub(super) fn open(&self, place: Digest, sealed: &[u8]) -> Option<Vec<u8>> {
         let (key, body) = match *sealed.first()? {
             SYMMETRIC => {
                 let (header, body) = sealed.split_at_checked(1 + SALT_BYTES)?;
@@ -81,19 +85,25 @@ impl ReadingKey {
         Some(value)
     }
 
-    /// The other half of the pair, as it is dealt.
-    pub fn writing_half(&self) -> Secret {
+    /// The bytes of the [`WritingKey`], as they are dealt.
+    pub(super) fn writing_half(&self) -> Secret {
         Secret::filled(|bytes| self.pair().1.write_exact(bytes))
     }
 
-    pub fn wrap(&self, scope: Scope, old: (KeyEpoch, &Self), random: &mut Random) -> RetiredKey {
+    /// Encrypts an older key under this one, for the catalog.
+    pub(super) fn wrap_retired(
+        &self,
+        scope: Scope,
+        old: (KeyEpoch, &Self),
+        random: &mut Random,
+    ) -> RetiredKey {
         let (epoch, key) = old;
         let place = scope.place("retired key", epoch, &[]);
         let wrapped = self.seal(place, key.0.expose(), random);
         RetiredKey { epoch, wrapped }
     }
 
-    pub fn unwrap(&self, scope: Scope, retired: &RetiredKey) -> Option<Self> {
+    pub(super) fn unwrap_retired(&self, scope: Scope, retired: &RetiredKey) -> Option<Self> {
         let place = scope.place("retired key", retired.epoch, &[]);
         let secret = Zeroizing::new(self.open(place, &retired.wrapped)?);
         Secret::from_slice(&secret).map(Self)
@@ -125,12 +135,12 @@ impl ReadingKey {
 
 impl WritingKey {
     /// `None` for one of the few points that nothing can be encrypted to.
-    pub fn new(half: &Secret, random: &mut Random) -> Option<Self> {
+    pub(super) fn new(half: &Secret, random: &mut Random) -> Option<Self> {
         let key = Self(Deserializable::from_bytes(half.expose()).ok()?);
         key.encapsulate(Digest::default(), random).map(|_| key)
     }
 
-    pub fn seal(&self, place: Digest, value: &[u8], random: &mut Random) -> Bytes {
+    pub(super) fn seal(&self, place: Digest, value: &[u8], random: &mut Random) -> Bytes {
         let encapsulation = self.encapsulate(place, random);
         let (header, key) = encapsulation.expect("a key that worked once always does");
         encrypt(&key, &header, value)
@@ -226,9 +236,9 @@ mod tests {
     fn a_retired_key_does_not_pass_for_a_value() {
         let random = &mut Random::seed_from_u64(2);
         let [old, new] = [(); 2].map(|()| ReadingKey(Secret::random(random)));
-        let retired = new.wrap(SCOPE, (KeyEpoch(1), &old), random);
+        let retired = new.wrap_retired(SCOPE, (KeyEpoch(1), &old), random);
         assert_eq!(
-            new.unwrap(SCOPE, &retired).unwrap().0.expose(),
+            new.unwrap_retired(SCOPE, &retired).unwrap().0.expose(),
             old.0.expose()
         );
         let place = SCOPE.place_of_value(KeyEpoch(1), b"");

@@ -17,10 +17,12 @@ use crate::runtime::Random;
 pub struct Secret(Box<[u8; 32]>);
 
 impl Secret {
+    /// Draws a new secret.
     pub fn random(random: &mut Random) -> Self {
         Self::filled(|bytes| random.fill_bytes(bytes))
     }
 
+    /// `None` unless there are exactly 32 bytes.
     pub fn from_slice(bytes: &[u8]) -> Option<Self> {
         (bytes.len() == 32).then(|| Self::filled(|own| own.copy_from_slice(bytes)))
     }
@@ -31,6 +33,7 @@ impl Secret {
         secret
     }
 
+    /// The bytes. A copy of them is not erased.
     pub fn expose(&self) -> &[u8; 32] {
         &self.0
     }
@@ -60,7 +63,7 @@ pub(super) fn split(secret: &Secret, threshold: usize, random: &mut Random) -> V
     values.filter_map(Secret::from_slice).collect()
 }
 
-/// What these shares give if there are enough of them. If not, it is unrelated to the secret.
+/// The secret, if there is a threshold of shares. With fewer, the result is unrelated to it.
 pub fn combine(shares: &[(Seat, &Secret)]) -> Option<Secret> {
     value_at(0, shares)
 }

@@ -1,13 +1,15 @@
 //! A share with what proves it genuine.
 //!
-//! The catalog holds one hash for each dealt secret: that of a list, with the hash of every seat's
-//! share and then of the secret. Each share travels with the list, so anyone can check it alone.
+//! The catalog holds one *commitment* for each dealt secret. It is the hash of a list that has the
+//! hash of every seat's share, and then that of the secret. Each share travels with the list, so
+//! anyone can check one share without the others.
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use super::shamir::{self, Secret};
-use crate::catalog::{Dealing, SEATS, Seat};
+use crate::catalog::{Dealing, KeyspaceEntry, SEATS, Seat};
+use crate::identity::{Principal, Right};
 use crate::ids::Digest;
 use crate::policy::CheckedPolicy;
 use crate::runtime::Random;
@@ -23,7 +25,7 @@ pub enum Half {
 
 impl Half {
     /// The halves that a policy deals, each with its threshold.
-    pub fn dealt(policy: &CheckedPolicy) -> impl Iterator<Item = (Self, usize)> + use<> {
+    pub(super) fn dealt(policy: &CheckedPolicy) -> impl Iterator<Item = (Self, usize)> + use<> {
         let thresholds = [
             (Self::Reading, policy.secret()),
             (Self::Writing, policy.write_secret()),
@@ -36,6 +38,21 @@ impl Half {
         Self::dealt(policy).find_map(|(half, threshold)| (half == self).then_some(threshold))
     }
 
+    /// A right that lets `principal` have shares of this half, if it has one. A node has none.
+    pub(super) fn right_held_by(
+        self,
+        principal: &Principal,
+        entry: &KeyspaceEntry,
+    ) -> Option<Right> {
+        let rights: &[Right] = if self == Self::Reading && entry.policy.write_secret().is_some() {
+            &[Right::Read, Right::Admin]
+        } else {
+            &[Right::Read, Right::Write, Right::Admin]
+        };
+        let mut rights = rights.iter().copied();
+        rights.find(|&right| principal.may(right, &entry.name))
+    }
+
     fn commitment(self, dealing: &Dealing) -> Option<Digest> {
         match self {
             Self::Reading => Some(dealing.reading),
@@ -44,23 +61,28 @@ impl Half {
     }
 }
 
+/// One seat's share of one half of a key.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Share {
+    /// Which of the key's shares this is.
     pub seat: Seat,
+    /// The polynomial's value at that seat.
     pub value: Secret,
+    /// The list behind the commitment, 32 bytes for each entry.
     hashes: Bytes,
 }
 
 impl Share {
-    /// Splits a secret among all seats. Returns the hash for the catalog too.
+    /// Splits a secret among all seats. Returns the commitment too.
     pub(super) fn deal(
         secret: &Secret,
         threshold: usize,
         random: &mut Random,
     ) -> (Digest, Vec<Self>) {
         let values = shamir::split(secret, threshold, random);
+        debug_assert_eq!(values.len(), SEATS, "every seat gets a share");
         let listed = values.iter().chain([secret]).enumerate();
-        let hashes: Vec<_> = listed.map(|(place, value)| hash(place, value).0).collect();
+        let hashes: Vec<_> = listed.map(|(index, value)| hash(index, value).0).collect();
         let hashes = Bytes::from(hashes.into_flattened());
         let share = |(seat, value)| Self {
             seat: Seat(seat),
@@ -95,8 +117,8 @@ impl Share {
         })
     }
 
-    fn lists(&self, place: usize, value: &Secret) -> bool {
-        self.hashes.chunks(32).nth(place) == Some(&hash(place, value).0)
+    fn lists(&self, index: usize, value: &Secret) -> bool {
+        self.hashes.chunks(32).nth(index) == Some(&hash(index, value).0)
     }
 }
 
@@ -105,8 +127,8 @@ fn points(shares: &[Share]) -> Vec<(Seat, &Secret)> {
     points.collect()
 }
 
-fn hash(place: usize, value: &Secret) -> Digest {
-    Digest(blake3::keyed_hash(value.expose(), &[b's', place as u8]).into())
+fn hash(index: usize, value: &Secret) -> Digest {
+    Digest(blake3::keyed_hash(value.expose(), &[b's', index as u8]).into())
 }
 
 fn commit(hashes: &[u8]) -> Digest {

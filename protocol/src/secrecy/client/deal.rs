@@ -1,7 +1,7 @@
 //! Makes a new key the current one: propose it, give out its shares, activate it.
 //!
 //! Until it is activated nothing depends on the new key, so a dealer that dies costs nothing. It
-//! is activated only once enough nodes have stored their shares, in both sets of a move.
+//! is activated only once enough nodes have stored their shares, on both sides of a move.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -9,18 +9,23 @@ use std::sync::Arc;
 use quorate_engine::{Error, ErrorKind, Result};
 use rand::SeedableRng;
 
-use super::holders::roll_call;
-use super::key::ReadingKey;
-use super::request::{check_charter, live_holders};
-use super::{Cipher, Half, Keyring, Request, Secret, Share};
+use super::checks::{check_charter, live_holders};
+use super::keyring::Keyring;
+use super::roll_call::roll_call;
 use crate::catalog::{Change, Dealing, KeyChange, KeyspaceEntry};
 use crate::ids::{KeyspaceId, NodeId};
 use crate::policy::CheckedPolicy;
-use crate::runtime::propose;
-use crate::runtime::{Link, Random, Refusal, Service};
+use crate::runtime::{Link, Random, Refusal, propose};
+use crate::secrecy::cipher::Cipher;
+use crate::secrecy::key::ReadingKey;
+use crate::secrecy::message::Give;
+use crate::secrecy::shamir::Secret;
+use crate::secrecy::share::{Half, Share};
 
-/// How often a dealer starts again after other changes to the catalog got in its way.
-const ATTEMPTS: usize = 4;
+/// How many keys a dealer draws while other changes to the catalog cancel its proposals.
+const MAX_DEALINGS: usize = 4;
+/// How often a node that has yet to hear of the proposal is tried again, once it is not needed.
+const MAX_RETRIES_FOR_LAGGARDS: u32 = 8;
 
 /// Deals a secret keyspace its first key. Does nothing to any other keyspace.
 pub async fn deal(link: &Link, keyspace: KeyspaceId) -> Result<()> {
@@ -31,12 +36,13 @@ pub async fn deal(link: &Link, keyspace: KeyspaceId) -> Result<()> {
     replace_key(link, &Keyring::new(), keyspace).await
 }
 
+/// Deals a new key, and retires the current one if there is one.
 pub(super) async fn replace_key(
     link: &Link,
     keyring: &Keyring,
     keyspace: KeyspaceId,
 ) -> Result<()> {
-    for _ in 1..ATTEMPTS {
+    for _ in 1..MAX_DEALINGS {
         match attempt(link, keyring, keyspace).await {
             Err(error) if error.kind() == ErrorKind::Conflict => link.refresh_if_idle().await,
             outcome => return outcome,
@@ -72,6 +78,7 @@ async fn attempt(link: &Link, keyring: &Keyring, keyspace: KeyspaceId) -> Result
         (*commitment, shares) = Share::deal(&secret, threshold, &mut random);
         halves.push((half, shares));
     }
+    // The generator that drew the key must not stay in memory through the waits below.
     random = fork(&mut random);
     let keys = |change| Change::Keys { keyspace, change };
     propose(link, keys(KeyChange::Propose(dealing))).await?;
@@ -81,7 +88,7 @@ async fn attempt(link: &Link, keyring: &Keyring, keyspace: KeyspaceId) -> Result
     Ok(())
 }
 
-/// A new generator. The old one moves on too, since its state would give the new one's away.
+/// A new generator. The old one is reseeded, since its state would reveal the new one's seed.
 fn fork(random: &mut Random) -> Random {
     let forked = Random::from_rng(random);
     *random = Random::from_rng(random);
@@ -99,20 +106,14 @@ fn nodes_needed(policy: &CheckedPolicy, replacing: bool) -> usize {
     policy.holders_needed().max(quorums).max(erasers)
 }
 
-/// What `present` falls short of, as how many of which nodes, if it does.
+/// The first side on which too few nodes are `present`: how many it needs, and all of its nodes.
 fn shortfall<'a>(entry: &'a KeyspaceEntry, present: &[NodeId]) -> Option<(usize, &'a [NodeId])> {
-    let destination = entry.moving_to.iter().map(|to| (&to.policy, &to.nodes[..]));
-    let mut sets = [(&entry.policy, &entry.nodes[..])]
-        .into_iter()
-        .chain(destination);
-    sets.find_map(|(policy, nodes)| {
-        let needed = nodes_needed(policy, entry.keys.current().is_some());
-        let found = nodes.iter().filter(|node| present.contains(node)).count();
-        (found < needed).then_some((needed, nodes))
-    })
+    let needed = |policy: &CheckedPolicy| nodes_needed(policy, entry.keys.current().is_some());
+    let mut short = (entry.joint_quorum()).short(needed, |node| present.contains(&node));
+    short.next().map(|side| (needed(side.policy), side.nodes))
 }
 
-/// Looks before anything changes, so that a dealing that cannot succeed leaves no trace.
+/// Runs before the proposal, so that a dealing that cannot succeed leaves no trace in the catalog.
 async fn await_enough_nodes(link: &Link, keyspace: KeyspaceId) -> Result<Arc<KeyspaceEntry>> {
     let operation = link.operation(keyspace);
     loop {
@@ -134,6 +135,7 @@ async fn await_enough_nodes(link: &Link, keyspace: KeyspaceId) -> Result<Arc<Key
     }
 }
 
+/// Sends each holder its shares, until enough have stored them.
 async fn give_out(
     link: &Link,
     keyspace: KeyspaceId,
@@ -152,9 +154,9 @@ async fn give_out(
         let holders = live_holders(&operation.catalog(), &entry);
         let mut lagging = false;
         for (half, shares) in halves {
-            let (epoch, half) = (dealing.epoch, *half);
+            let (key_epoch, half) = (dealing.epoch, *half);
             check_charter(link, &entry)?;
-            let mut round = operation.round::<()>(Service::Secrecy);
+            let mut fanout = operation.fanout();
             for &node in holders
                 .iter()
                 .filter(|&&node| !stored.contains(&(node, half)))
@@ -162,18 +164,18 @@ async fn give_out(
                 let seat = entry.keys.seat_of(node);
                 if let Some(share) = seat.and_then(|seat| shares.get(usize::from(seat.0))) {
                     let share = share.clone();
-                    round.ask(
+                    fanout.send(
                         node,
-                        &Request::Give {
+                        Give {
                             keyspace,
-                            epoch,
+                            key_epoch,
                             half,
                             share,
                         },
                     );
                 }
             }
-            while let Some((node, answer)) = round.next_answer().await {
+            while let Some((node, answer)) = fanout.next_answer().await {
                 match answer {
                     Ok(()) => drop(stored.insert((node, half))),
                     Err(why) => lagging |= why == Refusal::Behind,
@@ -187,8 +189,7 @@ async fn give_out(
         };
         let holding: Vec<NodeId> = holders.into_iter().filter(holds).collect();
         let enough = shortfall(&entry, &holding).is_none();
-        // A node that has yet to hear of the proposal is worth a moment.
-        if enough && (!lagging || operation.attempts() >= 8) {
+        if enough && (!lagging || operation.attempts() >= MAX_RETRIES_FOR_LAGGARDS) {
             return Ok(());
         }
         if let Err(error) = operation.retry().await {

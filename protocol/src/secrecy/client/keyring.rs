@@ -1,7 +1,7 @@
 //! A client's keys, fetched on first use and kept in memory alone.
 //!
-//! While a client uses a key it also looks after the shares: in the background, it gives them to
-//! nodes that were away or are new.
+//! While a client uses a key it also repairs the shares: in the background, it gives them to nodes
+//! that were away or are new. A cached key is replaced only by a later or a fuller one.
 
 use std::collections::BTreeMap;
 use std::fmt;
@@ -12,22 +12,24 @@ use parking_lot::Mutex;
 use quorate_engine::Result;
 use rand::SeedableRng;
 
+use super::checks::{check_charter, may_fetch};
 use super::fetch::fetch;
-use super::request::check_charter;
-use super::server::rights_to;
-use super::{Cipher, Half, hand_out};
-use crate::catalog::KeyspaceEntry;
+use super::holders::hand_out;
+use crate::catalog::{Catalog, KeyspaceEntry};
 use crate::ids::{Epoch, KeyEpoch, KeyspaceId};
 use crate::runtime::{Link, Operation, Random};
+use crate::secrecy::cipher::Cipher;
+use crate::secrecy::share::Half;
 
 /// How long the first call waits for nodes whose shares it does not need. A client that makes one
 /// call and exits gets no other chance to notice that they have none.
-const LINGER: Duration = Duration::from_millis(50);
-/// How often shares are handed out while a node lacks one, and while none does.
+const STRAGGLER_WAIT: Duration = Duration::from_millis(50);
+/// How often shares are handed out while a node may lack one.
 const HAND_OUT_SOON: Duration = Duration::from_secs(2);
+/// How often they are handed out otherwise.
 const HAND_OUT_RARELY: Duration = Duration::from_secs(600);
 
-/// Clones share their keys.
+/// The keys of the keyspaces that one client has used. Clones share them.
 #[derive(Clone, Default)]
 pub struct Keyring(Arc<Mutex<BTreeMap<KeyspaceId, Cached>>>);
 
@@ -35,10 +37,12 @@ struct Cached {
     cipher: Cipher,
     /// When the keyspace had last changed, as of the last use.
     changed: Epoch,
+    /// The uptime from which a use of the key starts a repair of its shares.
     hand_out_at: Duration,
 }
 
 impl Keyring {
+    /// An empty keyring.
     pub fn new() -> Self {
         Self::default()
     }
@@ -75,7 +79,7 @@ impl Keyring {
         }
     }
 
-    /// That a keyspace is not secret must not rest on the nodes' word either.
+    /// Checks the charter of a plain keyspace too, or lying nodes could pass a secret one off as plain.
     fn admit_plain(&self, operation: &Operation, entry: &KeyspaceEntry) -> Result<Cipher> {
         check_charter(operation.link(), entry).map_err(|error| operation.qualify(error))?;
         let cached = Cached {
@@ -91,7 +95,7 @@ impl Keyring {
         let mut keys = self.0.lock();
         let cached = keys.get_mut(&entry.id)?;
         if cached.cipher.epoch() == KeyEpoch(0) {
-            // It passes values through, and holds only until the keyspace next changes.
+            // A plain keyspace. Its charter must be checked again whenever it changes.
             return (!entry.is_secret() && entry.changed == cached.changed).then(Cipher::default);
         }
         if cached.cipher.epoch() < entry.keys.epoch() {
@@ -107,10 +111,14 @@ impl Keyring {
             (cached.changed, cached.hand_out_at) = (entry.changed, uptime);
         }
         let cipher = cached.cipher.clone();
+        debug_assert!(
+            cipher.epoch() >= entry.keys.epoch(),
+            "a retired key never seals"
+        );
         if cached.hand_out_at <= uptime {
             cached.hand_out_at = uptime + HAND_OUT_RARELY;
             drop(keys);
-            link.spawn(self.clone().look_after(link.clone(), entry.id));
+            link.spawn(self.clone().repair_shares(link.clone(), entry.id));
         }
         Some(cipher)
     }
@@ -121,7 +129,7 @@ impl Keyring {
         let milliseconds = caller.time_left().as_micros().div_ceil(1000);
         let timeout = Duration::from_millis(milliseconds as u64);
         let operation = link.with_timeout(timeout).operation(keyspace);
-        let fetched = fetch(&operation, half, LINGER.min(timeout / 8)).await?;
+        let fetched = fetch(&operation, half, STRAGGLER_WAIT.min(timeout / 8)).await?;
         let (catalog, entry) = (link.catalog(), &fetched.entry);
         let random = link.random(Random::from_rng);
         let cipher = Cipher::new(catalog.cluster, entry, (half, fetched.secret), random)?;
@@ -131,7 +139,7 @@ impl Keyring {
         } else {
             HAND_OUT_SOON
         };
-        if fetched.supplied && entry.policy.write_secret().is_some() {
+        if fetched.any_lacked && entry.policy.write_secret().is_some() {
             // A node that lacked one half lacks the other.
             let brief = link.with_timeout(caller.time_left() / 8);
             hand_out(&brief, keyspace).await.ok();
@@ -141,19 +149,26 @@ impl Keyring {
             changed: entry.changed,
             hand_out_at: link.clock().uptime + pause,
         };
-        let worth = |cached: &Cached| (cached.cipher.epoch(), cached.cipher.can_open());
-        let mut keys = self.0.lock();
-        keys.retain(|keyspace, _| catalog.keyspaces.contains_key(keyspace));
-        if keys
-            .get(&keyspace)
-            .is_none_or(|old| worth(old) < worth(&cached))
-        {
-            keys.insert(keyspace, cached);
-        }
+        self.remember(&catalog, keyspace, cached);
         Ok(cipher)
     }
 
-    async fn look_after(self, link: Link, keyspace: KeyspaceId) {
+    /// Keeps `new`, unless a concurrent fetch has cached a later key, or the half that decrypts.
+    fn remember(&self, catalog: &Catalog, keyspace: KeyspaceId, new: Cached) {
+        let rank = |cached: &Cached| (cached.cipher.epoch(), cached.cipher.can_open());
+        let mut keys = self.0.lock();
+        keys.retain(|keyspace, _| catalog.keyspaces.contains_key(keyspace));
+        if keys.get(&keyspace).is_none_or(|old| rank(old) < rank(&new)) {
+            let epoch = new.cipher.epoch();
+            let old = keys.insert(keyspace, new);
+            debug_assert!(
+                old.is_none_or(|old| old.cipher.epoch() <= epoch),
+                "a keyring's key epoch only rises"
+            );
+        }
+    }
+
+    async fn repair_shares(self, link: Link, keyspace: KeyspaceId) {
         let holders = hand_out(&link.with_timeout(HAND_OUT_SOON), keyspace).await;
         if !holders.is_ok_and(|holders| holders.lacking.is_empty())
             && let Some(cached) = self.0.lock().get_mut(&keyspace)
@@ -167,10 +182,4 @@ impl fmt::Debug for Keyring {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         formatter.debug_struct("Keyring").finish_non_exhaustive()
     }
-}
-
-pub(super) fn may_fetch(link: &Link, entry: &KeyspaceEntry, half: Half) -> bool {
-    let principal = &link.credential().principal;
-    let mut rights = rights_to(half, entry).iter();
-    rights.any(|&right| principal.may(right, &entry.name))
 }

@@ -7,59 +7,67 @@ use std::time::Duration;
 
 use quorate_engine::{Error, ErrorKind, Result};
 
-use super::cipher::badly_dealt;
-use super::request::{check_charter, live_holders};
-use super::{Half, Held, Request, Secret, Share};
+use super::checks::{check_charter, live_holders};
 use crate::catalog::KeyspaceEntry;
 use crate::ids::NodeId;
-use crate::runtime::{Operation, Refusal, Service};
+use crate::runtime::{Operation, Refusal};
+use crate::secrecy::cipher::badly_dealt;
+use crate::secrecy::message::{Complain, Fetch, Give, Held};
+use crate::secrecy::shamir::Secret;
+use crate::secrecy::share::{Half, Share};
 
 pub(super) struct Fetched {
     /// The keyspace as it was when the shares were fetched, which may be later than was asked for.
-    pub entry: Arc<KeyspaceEntry>,
-    pub secret: Secret,
+    pub(super) entry: Arc<KeyspaceEntry>,
+    pub(super) secret: Secret,
     /// The nodes that are now known to hold their share.
-    pub holding: Vec<NodeId>,
+    pub(super) holding: Vec<NodeId>,
     /// Whether any node lacked its share.
-    pub supplied: bool,
+    pub(super) any_lacked: bool,
 }
 
+/// The answers of one attempt.
 #[derive(Default)]
-struct Gathered {
+struct GatheredShares {
+    /// Genuine, and each of another seat.
     shares: Vec<Share>,
+    /// The nodes that gave a genuine share, or have since stored one.
     holding: Vec<NodeId>,
+    /// The nodes that answered without a genuine share.
     lacking: Vec<NodeId>,
+    /// Those of `lacking` that gave a false one.
     lying: Vec<NodeId>,
 }
 
-/// Once it has enough shares, this waits up to `linger` for each further answer.
-pub(super) async fn fetch(operation: &Operation, half: Half, linger: Duration) -> Result<Fetched> {
+/// Once it has enough shares, it waits up to `straggler_wait` for each further answer.
+pub(super) async fn fetch(
+    operation: &Operation,
+    half: Half,
+    straggler_wait: Duration,
+) -> Result<Fetched> {
     loop {
         let entry = operation.entry()?;
         check_charter(operation.link(), &entry)?;
         let threshold = half
             .threshold(&entry.policy)
             .ok_or_else(|| Error::invalid(format!("keyspace {} has no such key", entry.name)))?;
-        let mut gathered = gather(operation, &entry, (half, threshold), linger).await;
-        let round = operation.round::<()>(Service::Secrecy);
+        let mut gathered = gather(operation, &entry, (half, threshold), straggler_wait).await;
         for &node in &gathered.lying {
+            let holders = gathered.holding.iter().copied();
             let keyspace = entry.id;
-            round.tell_all(
-                gathered.holding.clone(),
-                &Request::Complain { keyspace, node },
-            );
+            operation.notify_all(holders, Complain { keyspace, node });
         }
         if gathered.shares.len() >= threshold {
             gathered.shares.truncate(threshold);
             let secret = Share::combine(&gathered.shares).ok_or_else(|| badly_dealt(&entry))?;
             check_charter(operation.link(), &entry)?;
-            supply(operation, &entry, half, &mut gathered, linger).await;
-            let (holding, supplied) = (gathered.holding, !gathered.lacking.is_empty());
+            supply(operation, &entry, half, &mut gathered, straggler_wait).await;
+            let (holding, any_lacked) = (gathered.holding, !gathered.lacking.is_empty());
             return Ok(Fetched {
                 entry,
                 secret,
                 holding,
-                supplied,
+                any_lacked,
             });
         }
         if let Err(error) = operation.retry().await {
@@ -72,21 +80,17 @@ async fn gather(
     operation: &Operation,
     entry: &KeyspaceEntry,
     (half, threshold): (Half, usize),
-    linger: Duration,
-) -> Gathered {
+    straggler_wait: Duration,
+) -> GatheredShares {
     let catalog = operation.catalog();
-    let request = Request::Fetch {
-        keyspace: entry.id,
-        half,
-    };
-    let mut round = operation.round::<Held>(Service::Secrecy);
-    round.ask_all(live_holders(&catalog, entry), &request);
-    let mut gathered = Gathered::default();
+    let (mut fanout, keyspace) = (operation.fanout(), entry.id);
+    fanout.send_all(live_holders(&catalog, entry), Fetch { keyspace, half });
+    let mut gathered = GatheredShares::default();
     loop {
         let answer = if gathered.shares.len() < threshold {
-            round.next_answer().await
+            fanout.next_answer().await
         } else {
-            round.answer_within(linger).await
+            fanout.answer_within(straggler_wait).await
         };
         let (node, held, dealing) = match (answer, entry.keys.current()) {
             (None, _) => return gathered,
@@ -117,37 +121,35 @@ async fn gather(
     }
 }
 
-/// A node that does not take its share now is tried again by a later client.
+/// Computes and sends the shares that nodes lack. A later client tries any that does not arrive.
 async fn supply(
     operation: &Operation,
     entry: &KeyspaceEntry,
     half: Half,
-    gathered: &mut Gathered,
-    linger: Duration,
+    gathered: &mut GatheredShares,
+    straggler_wait: Duration,
 ) {
-    let (keyspace, epoch) = (entry.id, entry.keys.epoch());
-    let mut round = operation.round::<()>(Service::Secrecy);
+    let mut fanout = operation.fanout();
     for &node in &gathered.lacking {
         let seat = entry.keys.seat_of(node);
         if let Some(share) = seat.and_then(|seat| Share::extend(&gathered.shares, seat)) {
-            round.ask(
-                node,
-                &Request::Give {
-                    keyspace,
-                    epoch,
-                    half,
-                    share,
-                },
-            );
+            let give = Give {
+                keyspace: entry.id,
+                key_epoch: entry.keys.epoch(),
+                half,
+                share,
+            };
+            fanout.send(node, give);
         }
     }
-    while let Some((node, answer)) = round.answer_within(linger).await {
+    while let Some((node, answer)) = fanout.answer_within(straggler_wait).await {
         if answer.is_ok() && !gathered.lying.contains(&node) {
             gathered.holding.push(node);
         }
     }
 }
 
+/// Says what the nodes were needed for, if too few were available.
 fn explain(error: Error, entry: &KeyspaceEntry, threshold: usize) -> Error {
     let name = &entry.name;
     let message = match entry.keys.current() {

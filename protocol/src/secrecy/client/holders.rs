@@ -1,31 +1,30 @@
 //! Keeps a key alive while its holders change.
 //!
 //! Only a client can make a share for a new node. So a move does not end before the new nodes have
-//! theirs, and a member does not leave a voting keyspace, which has no moves, before others do.
+//! their shares. A voting keyspace has no moves, so there a member may not leave before enough
+//! others hold shares.
 
-use std::collections::BTreeMap;
 use std::time::Duration;
 
 use quorate_engine::{Error, ErrorKind, Result};
 
+use super::checks::{check_charter, live_holders, may_fetch};
 use super::fetch::fetch;
-use super::keyring::may_fetch;
-use super::request::{check_charter, live_holders};
-use super::{Half, Request};
+use super::roll_call::check_shares;
 use crate::catalog::Change;
 use crate::ids::{Epoch, KeyspaceId, NodeId};
-use crate::runtime::propose;
-use crate::runtime::{Link, Operation, Refusal, Service};
+use crate::runtime::{Link, propose};
+use crate::secrecy::share::Half;
 
-const LINGER: Duration = Duration::from_millis(500);
-/// How often a node that is only a little behind is asked again.
-const ATTEMPTS: u32 = 10;
+/// How long to wait for each node beyond the threshold, since the aim is to hear from them all.
+const STRAGGLER_WAIT: Duration = Duration::from_millis(500);
 
 /// Who holds shares of a keyspace's current key.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Holders {
+    /// The nodes that hold every half that this client could check.
     pub holding: Vec<NodeId>,
-    /// Those that should, and did not answer or did not take theirs.
+    /// The other holders, which did not answer or did not take their shares.
     pub lacking: Vec<NodeId>,
 }
 
@@ -49,7 +48,7 @@ pub async fn hand_out(link: &Link, keyspace: KeyspaceId) -> Result<Holders> {
         {
             continue;
         }
-        let mut fetched = fetch(&operation, half, LINGER.min(link.timeout() / 8)).await?;
+        let mut fetched = fetch(&operation, half, STRAGGLER_WAIT.min(link.timeout() / 8)).await?;
         if let Some(before) = holding {
             fetched.holding.retain(|node| before.contains(node));
         }
@@ -84,13 +83,17 @@ pub async fn check_departure(link: &Link, node: NodeId, at_once: bool) -> Result
     Ok(())
 }
 
-/// Reports that this node has its part of a move. Fails until it has its shares too.
-pub async fn report_caught_up(link: &Link, keyspace: KeyspaceId, since: Epoch) -> Result<()> {
+/// Reports that the local node has its part of a move. Fails until it has its shares too.
+pub(crate) async fn report_caught_up(
+    link: &Link,
+    keyspace: KeyspaceId,
+    since: Epoch,
+) -> Result<()> {
     let operation = link.operation(keyspace);
     let entry = operation.entry()?;
     if entry.is_secret() {
         let own: Vec<NodeId> = link.local_node().into_iter().collect();
-        let answers = check(&operation, |_| Ok(own.clone())).await?;
+        let answers = check_shares(&operation, |_| Ok(own.clone())).await?;
         if !answers.values().any(|&holds| holds) {
             let message = format!("no client has given this node its share of {}", entry.name);
             return Err(Error::new(ErrorKind::Unavailable, message));
@@ -98,34 +101,4 @@ pub async fn report_caught_up(link: &Link, keyspace: KeyspaceId, since: Epoch) -
     }
     propose(link, Change::CaughtUp { keyspace, since }).await?;
     Ok(())
-}
-
-/// Which holders can be reached and know the keyspace as it is, and so hold no older share.
-pub(super) async fn roll_call(link: &Link, keyspace: KeyspaceId) -> Result<Vec<NodeId>> {
-    let holders =
-        |operation: &Operation| Ok(live_holders(&operation.catalog(), &*operation.entry()?));
-    let answers = check(&link.operation(keyspace), holders).await?;
-    Ok(answers.into_keys().collect())
-}
-
-/// Whether each of the nodes that answer holds its shares.
-async fn check(
-    operation: &Operation,
-    nodes: impl Fn(&Operation) -> Result<Vec<NodeId>>,
-) -> Result<BTreeMap<NodeId, bool>> {
-    loop {
-        let keyspace = operation.entry()?.id;
-        let mut round = operation.round::<bool>(Service::Secrecy);
-        round.ask_all(nodes(operation)?, &Request::Check { keyspace });
-        let (mut answers, mut out_of_step) = (BTreeMap::new(), false);
-        while let Some((node, answer)) = round.next_answer().await {
-            match answer {
-                Ok(holds) => drop(answers.insert(node, holds)),
-                Err(why) => out_of_step |= matches!(why, Refusal::Stale | Refusal::Behind),
-            }
-        }
-        if !out_of_step || operation.attempts() >= ATTEMPTS || operation.retry().await.is_err() {
-            return Ok(answers);
-        }
-    }
 }

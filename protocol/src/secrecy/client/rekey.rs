@@ -4,52 +4,26 @@
 //! An old key is forgotten only when every node has said, after it stopped accepting that key,
 //! that it holds nothing under it.
 
-use std::fmt;
 use std::time::Duration;
 
 use futures_util::future::join_all;
 use quorate_engine::{Error, ErrorKind, Result};
 
+use super::checks::live_holders;
 use super::deal::replace_key;
-use super::holders::roll_call;
-use super::reencrypt::oldest_key_epoch;
-use super::request::live_holders;
-use super::{Keyring, Reencrypt, Walk, hand_out};
+use super::holders::hand_out;
+use super::keyring::Keyring;
+use super::progress::{RekeyProgress, Rekeyed, Stage};
+use super::reencrypt::{Reencrypt, Walk, oldest_key_epoch};
+use super::roll_call::roll_call;
 use crate::catalog::{Catalog, Change, KeyChange};
 use crate::identity::Right;
 use crate::ids::{KeyEpoch, KeyspaceId, NodeId};
-use crate::runtime::propose_if;
-use crate::runtime::{Link, Span};
+use crate::runtime::{Link, Span, propose_if};
 
 /// How often all values are gone through while a running node still holds old ciphertext.
-const PASSES: usize = 3;
+const MAX_PASSES: usize = 3;
 const FIRST_PAUSE: Duration = Duration::from_millis(50);
-
-/// How far a re-key has come. It displays as one line.
-#[derive(Clone, Debug, Default)]
-pub struct RekeyProgress {
-    stage: Stage,
-    seen: u64,
-    rewritten: u64,
-}
-
-#[derive(Clone, Copy, Debug, Default)]
-enum Stage {
-    #[default]
-    Dealing,
-    Rewriting,
-    Confirming,
-}
-
-/// How a re-key ended. It displays as a few sentences.
-#[derive(Clone, Debug)]
-pub struct Rekeyed {
-    name: String,
-    epoch: KeyEpoch,
-    resumed: bool,
-    rewritten: u64,
-    waiting_for: Vec<String>,
-}
 
 /// Gives a secret keyspace a new key, or finishes the last re-key if there is more to do for it.
 pub async fn rekey(
@@ -72,7 +46,7 @@ pub async fn rekey(
     for right in [Right::Admin, Right::Read, Right::Write] {
         catalog.authorize(&link.credential().principal, right, name)?;
     }
-    let mut run = Run {
+    let mut run = Rekey {
         link,
         keyspace,
         values,
@@ -91,7 +65,8 @@ pub async fn rekey(
     run.finish(false).await
 }
 
-struct Run<'a, R, F> {
+/// One call of [`rekey`].
+struct Rekey<'a, R, F> {
     link: &'a Link,
     keyspace: KeyspaceId,
     values: &'a R,
@@ -102,18 +77,21 @@ struct Run<'a, R, F> {
 /// The holders that may still have ciphertext under an old key.
 #[derive(Default)]
 struct Laggards {
+    /// Those that are up, and showed old ciphertext or failed to show that they have none.
     running: Vec<NodeId>,
+    /// Those that missed the roll call.
     absent: Vec<NodeId>,
     /// The keyspace's nodes, and any that it was moving to, before they were asked.
-    as_of: Vec<NodeId>,
+    nodes_before: Vec<NodeId>,
 }
 
-impl<R: Reencrypt, F: FnMut(&RekeyProgress) + Send> Run<'_, R, F> {
+impl<R: Reencrypt, F: FnMut(&RekeyProgress) + Send> Rekey<'_, R, F> {
     fn enter(&mut self, stage: Stage) {
         self.progress.stage = stage;
         (self.on_progress)(&self.progress);
     }
 
+    /// Re-encrypts under the current key, and forgets the retired ones if no node needs them.
     async fn finish(&mut self, resumed: bool) -> Result<Rekeyed> {
         let (link, keyspace) = (self.link, self.keyspace);
         let entry = link.catalog().keyspace(keyspace)?.clone();
@@ -123,7 +101,7 @@ impl<R: Reencrypt, F: FnMut(&RekeyProgress) + Send> Run<'_, R, F> {
             let laggards = self.rewrite_until_settled(epoch).await?;
             waiting = [laggards.running, laggards.absent].concat();
             if waiting.is_empty() {
-                self.forget(epoch, laggards.as_of).await?;
+                self.forget(epoch, laggards.nodes_before).await?;
             }
         }
         if resumed {
@@ -140,34 +118,27 @@ impl<R: Reencrypt, F: FnMut(&RekeyProgress) + Send> Run<'_, R, F> {
         })
     }
 
-    /// A node that has come since `asked` were may have been handed old ciphertext by a liar.
+    /// Drops the retired keys, unless the keyspace has gained a node that is not among `asked`:
+    /// a liar may have handed that node old ciphertext.
     async fn forget(&mut self, before: KeyEpoch, asked: Vec<NodeId>) -> Result<()> {
         let (keyspace, change) = (self.keyspace, KeyChange::Forget { before });
         let has_no_newcomer = |base: &Catalog| {
-            if base
-                .keyspace(keyspace)?
-                .all_nodes()
-                .iter()
-                .all(|node| asked.contains(node))
-            {
+            let nodes = base.keyspace(keyspace)?.all_nodes();
+            if nodes.iter().all(|node| asked.contains(node)) {
                 return Ok(());
             }
             let message =
                 "the keyspace began to move as the re-key was ending; run it again to finish";
             Err(Error::new(ErrorKind::Conflict, message))
         };
-        propose_if(
-            self.link,
-            Change::Keys { keyspace, change },
-            has_no_newcomer,
-        )
-        .await?;
+        let change = Change::Keys { keyspace, change };
+        propose_if(self.link, change, has_no_newcomer).await?;
         Ok(())
     }
 
     async fn rewrite_until_settled(&mut self, epoch: KeyEpoch) -> Result<Laggards> {
         let mut laggards = Laggards::default();
-        for _ in 0..PASSES {
+        for _ in 0..MAX_PASSES {
             // Once nodes know of the new key, nothing old can be written behind the pass.
             roll_call(self.link, self.keyspace).await?;
             self.rewrite_all().await?;
@@ -207,120 +178,34 @@ impl<R: Reencrypt, F: FnMut(&RekeyProgress) + Send> Run<'_, R, F> {
             } else if clean || !laggards.absent.is_empty() {
                 return Ok(laggards);
             } else {
-                // A node may have taken old ciphertext from another between their two answers.
+                // All are asked once more: a node that had answered may since have taken old
+                // ciphertext from one that had not.
                 clean = true;
             }
         }
     }
 
     async fn laggards(&mut self, epoch: KeyEpoch, is_final: bool) -> Result<Laggards> {
-        let as_of = self.link.catalog().keyspace(self.keyspace)?.all_nodes();
+        let nodes_before = self.link.catalog().keyspace(self.keyspace)?.all_nodes();
         let present = roll_call(self.link, self.keyspace).await?;
-        let asked = present.iter().map(|&node| {
-            oldest_key_epoch(
-                self.link,
-                self.keyspace,
-                self.values,
-                Walk { node, is_final },
-            )
+        let walks = present.iter().map(|&node| {
+            let walk = Walk { node, is_final };
+            oldest_key_epoch(self.link, self.keyspace, self.values, walk)
         });
-        let answers = join_all(asked).await;
+        let answers = join_all(walks).await;
         let catalog = self.link.catalog();
         let mut laggards = Laggards {
-            as_of,
+            nodes_before,
             ..Laggards::default()
         };
         for node in live_holders(&catalog, catalog.keyspace(self.keyspace)?) {
-            match present
-                .iter()
-                .position(|&asked| asked == node)
-                .map(|at| &answers[at])
-            {
+            let index = present.iter().position(|&asked| asked == node);
+            match index.map(|index| &answers[index]) {
                 Some(Ok(oldest)) if oldest.is_none_or(|oldest| oldest >= epoch) => {}
                 Some(_) => laggards.running.push(node),
                 None => laggards.absent.push(node),
             }
         }
         Ok(laggards)
-    }
-}
-
-impl RekeyProgress {
-    /// How many keys the present pass over the keyspace has looked at.
-    pub fn keys_seen(&self) -> u64 {
-        self.seen
-    }
-
-    /// How many values have been encrypted under the new key.
-    pub fn values_rewritten(&self) -> u64 {
-        self.rewritten
-    }
-}
-
-impl fmt::Display for RekeyProgress {
-    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Self {
-            seen, rewritten, ..
-        } = self;
-        match self.stage {
-            Stage::Dealing => formatter.write_str("dealing a new key"),
-            Stage::Rewriting => write!(
-                formatter,
-                "re-encrypting: {seen} keys seen, {rewritten} rewritten"
-            ),
-            Stage::Confirming => formatter.write_str("checking that no node needs the old key"),
-        }
-    }
-}
-
-impl Rekeyed {
-    /// Whether the old key is gone for good. If not, re-key again once all nodes are up.
-    pub fn is_complete(&self) -> bool {
-        self.waiting_for.is_empty()
-    }
-
-    /// Whether this went on with an earlier re-key, and dealt no key itself.
-    pub fn was_resumed(&self) -> bool {
-        self.resumed
-    }
-
-    /// How many values were encrypted under the new key.
-    pub fn values_rewritten(&self) -> u64 {
-        self.rewritten
-    }
-
-    /// The names of the nodes that are away, or still hold values under the old key.
-    pub fn waiting_for(&self) -> &[String] {
-        &self.waiting_for
-    }
-}
-
-impl fmt::Display for Rekeyed {
-    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Self {
-            name,
-            epoch,
-            rewritten,
-            ..
-        } = self;
-        if self.resumed {
-            write!(
-                formatter,
-                "Resumed the earlier re-key of {name}, to key {epoch}"
-            )?;
-        } else {
-            write!(formatter, "Keyspace {name} now uses key {epoch}")?;
-        }
-        let values = if *rewritten == 1 { "value" } else { "values" };
-        write!(formatter, "; {rewritten} {values} re-encrypted.")?;
-        if !self.is_complete() {
-            write!(
-                formatter,
-                "\nThe old key is kept, encrypted under the new, because {} may hold values under \
-                 it. Run `quorate keyspace rekey {name}` again when all nodes are up.",
-                self.waiting_for.join(", ")
-            )?;
-        }
-        Ok(())
     }
 }
