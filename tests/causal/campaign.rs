@@ -30,7 +30,7 @@ use crate::support::*;
 const KEYS: [&str; 6] = ["a", "b", "c", "d", "e", "f"];
 /// Two of the devices share a credential.
 const DEVICES: [usize; 4] = [0, 0, 1, 2];
-const ROUNDS: usize = 14;
+const REWIRINGS: usize = 14;
 
 #[derive(Clone, Debug)]
 struct Plan {
@@ -161,7 +161,7 @@ impl Run {
         });
         let mut devices: Vec<_> = DEVICES.iter().map(|&it| self.start_device(it)).collect();
         let mut copy = None;
-        for _ in 0..ROUNDS {
+        for _ in 0..REWIRINGS {
             self.rewire(devices.iter().map(|(device, _)| device), cut_share);
             let cluster = &mut self.world.cluster;
             let pause = cluster.random().random_range(50..300);
@@ -453,9 +453,9 @@ impl LyingWriter {
             write.value = Some(value.into());
             let batch = draft.clone().sign(&self.link.credential());
             for &node in nodes.iter().filter(|_| self.random.random_bool(0.6)) {
-                let (link, keyspace, body) = (self.link.clone(), self.keyspace, store(&batch));
+                let (link, keyspace, request) = (self.link.clone(), self.keyspace, store(&batch));
                 self.link.spawn(async move {
-                    ask::<Time>(&link, keyspace, node, body).await.ok();
+                    ask(&link, keyspace, node, request).await.ok();
                 });
             }
             let pause = Duration::from_millis(self.random.random_range(0..250));

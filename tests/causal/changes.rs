@@ -7,9 +7,9 @@ use std::rc::Rc;
 use bytes::Bytes;
 use quorate::{ErrorKind, Policy, Rekeyed};
 use quorate_protocol::catalog::{Change, KeyChange};
-use quorate_protocol::causal::{Body, Context, Draft, Handle, Write, salvage};
+use quorate_protocol::causal::{CausalRequest, Context, Draft, Handle, StoreBatch, Write, salvage};
 use quorate_protocol::codec::decode;
-use quorate_protocol::ids::{KeyEpoch, NodeId, Time};
+use quorate_protocol::ids::{KeyEpoch, NodeId};
 use quorate_protocol::runtime::propose;
 use quorate_protocol::runtime::{CatalogRequest, Propose};
 use quorate_protocol::runtime::{Span, Storage};
@@ -51,7 +51,7 @@ fn move_to(world: &mut World, nodes: &[u32]) {
 
 #[test]
 fn a_secret_value_reaches_no_disk_and_survives_a_new_key() {
-    let mut world = World::secret(1, 4, wary());
+    let mut world = World::secret(1, 4, untrusted_writers());
     let ann = world.user("ann");
     world.put(&ann, "key", "in confidence");
     let (_, rekeying) = start_rekey(&mut world);
@@ -68,14 +68,16 @@ fn a_secret_value_reaches_no_disk_and_survives_a_new_key() {
 
 #[test]
 fn re_encrypting_never_supersedes_a_newer_write() {
-    let mut world = World::secret(1, 4, trusting());
+    let mut world = World::secret(1, 4, trusted_writers());
     let ann = world.user("ann");
     world.put(&ann, "key", "old");
     let (admin, rekeying) = start_rekey(&mut world);
     let held = Rc::new(Cell::new(false));
     let flag = held.clone();
     world.cluster.intercept(move |message| {
-        if message.from == admin && matches!(body_of(message), Some(Body::Store { .. })) {
+        if message.from == admin
+            && matches!(request_of(message), Some(CausalRequest::StoreBatch(_)))
+        {
             flag.set(true);
             return Verdict::Hold;
         }
@@ -84,12 +86,12 @@ fn re_encrypting_never_supersedes_a_newer_write() {
     assert!(world.cluster.run_until(5 * SECOND, |_| held.get()));
     // By its own time this write is older than the batch that re-encrypts the old value.
     let stamp = world.listing(N1).rows[&b"key"[..]][0].stamp;
-    let mut delete = write("key", "");
-    delete.value = None;
+    let mut tombstone = write("key", "");
+    tombstone.value = None;
     let time = stamp.time + SECOND / 1_000_000;
-    let newer = world.sign(&ann, time, Context::default(), vec![delete]);
+    let newer = world.sign(&ann, time, Context::default(), vec![tombstone]);
     ann.client.link.adopt(world.cluster.catalog());
-    world.offer(&ann, N3, &newer).unwrap();
+    world.submit(&ann, N3, &newer).unwrap();
     world.cluster.stop_intercepting();
     world.cluster.release_held();
     assert!(world.cluster.join([rekeying])[0].is_complete());
@@ -98,7 +100,7 @@ fn re_encrypting_never_supersedes_a_newer_write() {
 
 #[test]
 fn a_write_that_meets_a_new_key_keeps_its_place_in_the_order() {
-    let mut world = World::secret(1, 4, trusting());
+    let mut world = World::secret(1, 4, trusted_writers());
     let [ann, bob] = ["ann", "bob"].map(|name| world.user(name));
     world.put(&ann, "key", "0");
     world.cut_off(&ann, &[N2, N3, N4]);
@@ -117,7 +119,7 @@ fn a_write_that_meets_a_new_key_keeps_its_place_in_the_order() {
 
 #[test]
 fn a_write_under_the_old_key_cannot_slip_in_before_that_key_is_forgotten() {
-    let mut world = World::secret(1, 4, trusting());
+    let mut world = World::secret(1, 4, trusted_writers());
     let ann = world.user("ann");
     world.put(&ann, "key", "kept");
     let draft = Draft {
@@ -145,8 +147,8 @@ fn a_write_under_the_old_key_cannot_slip_in_before_that_key_is_forgotten() {
     assert!(world.cluster.run_until(5 * SECOND, |_| is_forgetting.get()));
     ann.client.link.adopt(world.cluster.catalog());
     let relayed = true;
-    let late = Body::Store { batch, relayed };
-    let late = ask::<Time>(&ann.client.link, world.keyspace, N1, late);
+    let late = StoreBatch { batch, relayed };
+    let late = ask(&ann.client.link, world.keyspace, N1, late);
     let refusal = world.cluster.run(late).unwrap_err();
     assert!(refusal.to_string().contains("not in use"), "{refusal}");
     world.cluster.stop_intercepting();
@@ -157,7 +159,7 @@ fn a_write_under_the_old_key_cannot_slip_in_before_that_key_is_forgotten() {
 
 #[test]
 fn a_write_only_client_adds_what_it_cannot_read() {
-    let mut world = World::secret(1, 4, trusting().write_secret(2));
+    let mut world = World::secret(1, 4, trusted_writers().write_secret(2));
     let credential = world.cluster.issue_client("sensor", &["write:notes"]);
     let (sensor, ann) = (world.device(&credential), world.user("ann"));
     (0..20).for_each(|key| world.put(&sensor, &key.to_string(), "reading"));
@@ -169,16 +171,16 @@ fn a_write_only_client_adds_what_it_cannot_read() {
 
 #[test]
 fn values_and_contexts_follow_a_keyspace_to_other_nodes_and_back() {
-    let mut world = World::secret(1, 8, wary().on(["n1", "n2", "n3", "n4"]));
+    let mut world = World::secret(1, 8, untrusted_writers().on(["n1", "n2", "n3", "n4"]));
     let credential = world.credential("ann");
     let mut ann = world.device(&credential);
-    for (round, nodes) in [[5, 6, 7, 8], [1, 2, 3, 4]].iter().enumerate() {
-        (0..20).for_each(|key| world.put(&ann, &format!("{round}.{key}"), "before"));
+    for (trip, nodes) in [[5, 6, 7, 8], [1, 2, 3, 4]].iter().enumerate() {
+        (0..20).for_each(|key| world.put(&ann, &format!("{trip}.{key}"), "before"));
         world.save(&ann);
         let saved = ann.handle.context();
-        let bob = world.user(&format!("bob{round}"));
+        let bob = world.user(&format!("bob{trip}"));
         move_to(&mut world, nodes);
-        world.put(&bob, "key", &format!("during {round}"));
+        world.put(&bob, "key", &format!("during {trip}"));
         world.expect(&bob, "0.0", Some("before"));
         finish_move(&mut world);
         for node in world.cluster.nodes() {
@@ -187,14 +189,14 @@ fn values_and_contexts_follow_a_keyspace_to_other_nodes_and_back() {
         ann = world.device(&credential);
         world.expect(&ann, "absent", None);
         assert!(ann.handle.context().time >= saved.time);
-        world.expect(&ann, "key", Some(&format!("during {round}")));
-        assert_eq!(world.scan(&ann, Span::ALL, 100).len(), 21 + 20 * round);
+        world.expect(&ann, "key", Some(&format!("during {trip}")));
+        assert_eq!(world.scan(&ann, Span::ALL, 100).len(), 21 + 20 * trip);
     }
 }
 
 #[test]
 fn a_move_that_is_called_off_strands_no_session() {
-    let mut world = World::whole(1, 5, trusting().on(["n1", "n2", "n3", "n4"]));
+    let mut world = World::whole(1, 5, trusted_writers().on(["n1", "n2", "n3", "n4"]));
     let ann = world.user("ann");
     world.cluster.crash(NodeId(5));
     move_to(&mut world, &[5, 2, 3, 4]);
@@ -207,7 +209,7 @@ fn a_move_that_is_called_off_strands_no_session() {
 
 #[test]
 fn a_dead_member_is_replaced() {
-    for policy in [Policy::causal(), wary()] {
+    for policy in [Policy::causal(), untrusted_writers()] {
         let mut world = World::whole(1, 4, policy);
         let ann = world.user("ann");
         (0..20).for_each(|key| world.put(&ann, &key.to_string(), "value"));
@@ -232,7 +234,7 @@ fn a_dead_member_is_replaced() {
 
 #[test]
 fn a_dropped_keyspace_leaves_nothing() {
-    let mut world = World::whole(1, 4, trusting());
+    let mut world = World::whole(1, 4, trusted_writers());
     let (ann, keyspace) = (world.user("ann"), world.keyspace);
     world.put(&ann, "key", &"long".repeat(1000));
     world.save(&ann);
@@ -247,7 +249,7 @@ fn a_dropped_keyspace_leaves_nothing() {
 
 #[test]
 fn a_revoked_writers_old_writes_spread_and_new_ones_do_not() {
-    let mut world = World::whole(1, 4, trusting());
+    let mut world = World::whole(1, 4, trusted_writers());
     corrupt(&mut world, BTreeMap::from([(N1, Lie::Early)]));
     let [ann, mallory] = ["ann", "mallory"].map(|name| world.user(name));
     world.cluster.crash(N4);
@@ -269,25 +271,25 @@ fn a_revoked_writers_old_writes_spread_and_new_ones_do_not() {
 
 #[test]
 fn one_write_of_a_batch_does_not_let_in_the_others() {
-    let mut world = World::whole(1, 4, trusting());
+    let mut world = World::whole(1, 4, trusted_writers());
     corrupt(&mut world, BTreeMap::from([(N1, Lie::Early)]));
     let mallory = world.user("mallory");
     let writes = vec![write("shown", "1"), write("withheld", "2")];
     let whole = world.sign(&mallory, world.cluster.now(), Context::default(), writes);
     let mut part = whole.clone();
     part.omit([1]);
-    world.offer(&mallory, N2, &part).unwrap();
+    world.submit(&mallory, N2, &part).unwrap();
     let (name, rights) = ("mallory".into(), None);
     change(&mut world, Change::Revoke { name, rights });
     world.cluster.run_for(SECOND);
-    world.offer(&mallory, N1, &whole).unwrap();
+    world.submit(&mallory, N1, &whole).unwrap();
     let ann = world.user("ann");
     world.put(&ann, "another", "");
-    let relay = Body::Store {
+    let relay = StoreBatch {
         batch: Box::new(whole.batch().clone()),
         relayed: true,
     };
-    let relay = ask::<Time>(&ann.client.link, world.keyspace, N3, relay);
+    let relay = ask(&ann.client.link, world.keyspace, N3, relay);
     assert!(world.cluster.run(relay).is_err());
     world.cluster.run_for(3 * SECOND);
     assert_eq!(world.shows(N3, "shown").as_deref(), Some("1"));
@@ -296,12 +298,12 @@ fn one_write_of_a_batch_does_not_let_in_the_others() {
 
 #[test]
 fn a_revoked_write_on_one_node_is_named_and_lets_nothing_grow() {
-    let mut world = World::whole(1, 4, wary());
+    let mut world = World::whole(1, 4, untrusted_writers());
     let [ann, mallory] = ["ann", "mallory"].map(|name| world.user(name));
     world.cluster.partition(&[N1], &[N2, N3, N4]);
     let writes = vec![write("stray", "")];
     let stray = world.sign(&mallory, world.cluster.now(), Context::default(), writes);
-    world.offer(&mallory, N1, &stray).unwrap();
+    world.submit(&mallory, N1, &stray).unwrap();
     let (name, rights) = ("mallory".into(), None);
     change(&mut world, Change::Revoke { name, rights });
     world.cluster.run_for(SECOND);
@@ -317,12 +319,12 @@ fn a_revoked_write_on_one_node_is_named_and_lets_nothing_grow() {
 
 #[test]
 fn twins_and_undecryptable_values_block_neither_scans_nor_a_new_key() {
-    let mut world = World::secret(1, 4, wary());
+    let mut world = World::secret(1, 4, untrusted_writers());
     let [ann, mallory] = ["ann", "mallory"].map(|name| world.user(name));
     world.put(&ann, "z", "readable");
     mallory.client.link.adopt(world.cluster.catalog());
     let time = world.cluster.now();
-    // Of so many pairs, the delete wins some and the put others.
+    // Of so many pairs, the tombstone wins some and the value others.
     for deletes in [false, true] {
         let pair = |key: u8| Write {
             value: (!deletes).then(|| bytes("not sealed")),
@@ -336,7 +338,7 @@ fn twins_and_undecryptable_values_block_neither_scans_nor_a_new_key() {
             ..Draft::default()
         };
         let batch = draft.sign(&mallory.client.link.credential());
-        world.offer(&mallory, N1, &batch).unwrap();
+        world.submit(&mallory, N1, &batch).unwrap();
     }
     world.cluster.run_for(SECOND);
     let rows = [(bytes("z"), bytes("readable"))];

@@ -6,7 +6,7 @@ use std::rc::Rc;
 use std::time::{Duration, Instant};
 
 use quorate::Policy;
-use quorate_protocol::causal::Body;
+use quorate_protocol::causal::{CausalRequest, StoreBatch};
 use quorate_protocol::runtime::Service;
 use quorate_simulator::{Host, Verdict};
 
@@ -56,13 +56,17 @@ fn each_call_contacts_as_few_nodes_as_the_paper_says() {
 #[test]
 fn a_batch_that_will_be_folded_goes_straight_to_its_witnesses() {
     let monotonic = Policy::monotonic().faulty(1);
-    for (policy, writes, nodes) in [(trusting(), 15, 2), (trusting(), 16, 3), (monotonic, 16, 2)] {
+    for (policy, writes, nodes) in [
+        (trusted_writers(), 15, 2),
+        (trusted_writers(), 16, 3),
+        (monotonic, 16, 2),
+    ] {
         let mut world = World::new(1, 4, policy);
         let ann = world.user("ann");
         let stores = Rc::new(RefCell::new(0));
         let count = Rc::clone(&stores);
         world.cluster.intercept(move |message| {
-            let is_store = matches!(body_of(message), Some(Body::Store { .. }));
+            let is_store = matches!(request_of(message), Some(CausalRequest::StoreBatch(_)));
             *count.borrow_mut() += usize::from(is_store && message.is_request());
             Verdict::Deliver
         });
@@ -78,13 +82,13 @@ fn a_batch_that_will_be_folded_goes_straight_to_its_witnesses() {
 
 #[test]
 fn concurrent_writes_share_a_signature() {
-    let mut world = World::new(1, 4, trusting());
+    let mut world = World::new(1, 4, trusted_writers());
     let ann = world.user("ann");
     world.put(&ann, "first", "");
     let signatures = Rc::new(RefCell::new(BTreeSet::new()));
     let record = Rc::clone(&signatures);
     world.cluster.intercept(move |message| {
-        if let Some(Body::Store { batch, .. }) = body_of(message) {
+        if let Some(CausalRequest::StoreBatch(StoreBatch { batch, .. })) = request_of(message) {
             record.borrow_mut().insert(batch.signature);
         }
         Verdict::Deliver
@@ -166,7 +170,10 @@ fn cost_of_a_write(policy: Policy, touched: usize, one_down: bool) -> Cost {
 }
 
 fn compare_costs(touched: usize) {
-    for (name, policy) in [("trusted", trusting()), ("untrusted", wary())] {
+    for (name, policy) in [
+        ("trusted", trusted_writers()),
+        ("untrusted", untrusted_writers()),
+    ] {
         for one_down in [false, true] {
             let few = cost_of_a_write(policy.clone(), 100, one_down);
             let many = cost_of_a_write(policy.clone(), touched, one_down);

@@ -9,14 +9,14 @@ use quorate_protocol::causal::*;
 use quorate_protocol::codec::{decode, encode};
 use quorate_protocol::identity::Root;
 use quorate_protocol::ids::{Digest, Epoch, NodeId, Time};
-use quorate_protocol::runtime::{Random, Span};
+use quorate_protocol::runtime::{InKeyspace, Random, Span};
 use quorate_simulator::{Content, Host, Message, Verdict};
 use rand::seq::IndexedRandom;
 use rand::{RngExt, SeedableRng};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use crate::support::{NAME, World, body_of};
+use crate::support::{NAME, World, request_of};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Lie {
@@ -48,7 +48,7 @@ struct Clique {
     random: Random,
     root: Root,
     entry: Arc<KeyspaceEntry>,
-    heard: Vec<Verified>,
+    heard: Vec<VerifiedBatch>,
     faces: BTreeMap<(NodeId, Host), Option<Lie>>,
     first_contexts: BTreeMap<Vec<u8>, Vec<SavedContext>>,
 }
@@ -77,15 +77,15 @@ impl Clique {
             return Verdict::Deliver;
         }
         let (sender, receiver) = (liar(message.from), liar(message.to));
-        let Some(body) = sender.or(receiver).and_then(|_| body_of(message)) else {
+        let Some(request) = sender.or(receiver).and_then(|_| request_of(message)) else {
             return Verdict::Deliver;
         };
         let keyspace = self.entry.id;
         let Some(sender) = sender else {
-            if let (Some(node), Content::Request(request)) = (receiver, &mut message.content)
-                && let Some(body) = self.receive(node, message.from, body)
+            if let (Some(node), Content::Request(envelope)) = (receiver, &mut message.content)
+                && let Some(request) = self.receive(node, message.from, request)
             {
-                request.body = encode(&Request { keyspace, body });
+                envelope.body = encode(&InKeyspace { keyspace, request });
             }
             return Verdict::Deliver;
         };
@@ -93,14 +93,14 @@ impl Clique {
             (None, _) => {}
             (Some(Lie::Silent), _) => return Verdict::Drop,
             (Some(lie), Content::Reply { answer, .. }) => {
-                if let Some(reply) = self.reply(lie, body, answer.clone().ok()) {
+                if let Some(reply) = self.reply(lie, request, answer.clone().ok()) {
                     *answer = Ok(reply);
                 }
             }
-            (Some(lie), Content::Request(request)) => {
-                if let Body::Gossip(gossip) = body {
-                    let body = Body::Gossip(self.gossip(lie, gossip));
-                    request.body = encode(&Request { keyspace, body });
+            (Some(lie), Content::Request(envelope)) => {
+                if let CausalRequest::Peer(message) = request {
+                    let request = CausalRequest::Peer(self.peer_message(lie, message));
+                    envelope.body = encode(&InKeyspace { keyspace, request });
                 }
             }
         }
@@ -117,49 +117,59 @@ impl Clique {
     }
 
     /// Takes note of a request, and may put a harmless one in its place.
-    fn receive(&mut self, node: NodeId, from: Host, body: Body) -> Option<Body> {
+    fn receive(
+        &mut self,
+        node: NodeId,
+        from: Host,
+        request: CausalRequest,
+    ) -> Option<CausalRequest> {
         let is_stale = self.lie(node, from) == Some(Lie::Stale);
-        match body {
-            Body::Store { batch, .. } => {
+        match request {
+            CausalRequest::StoreBatch(StoreBatch { batch, .. }) => {
                 let batch = batch.verify(&self.root, &self.entry).ok()?;
                 if self.heard.iter().all(|old| old.id() != batch.id()) {
                     self.heard.push(batch);
                 }
-                is_stale.then_some(Body::Head)
+                is_stale.then_some(CausalRequest::GetHead(GetHead))
             }
-            Body::SaveContext(_) => (is_stale && self.random.random()).then_some(Body::Head),
-            Body::Vouch { .. } if self.lie(node, from).is_some() => Some(Body::Vouch {
-                context: Context::default(),
-                heads: Heads::default(),
-            }),
+            CausalRequest::SaveContext(_) => {
+                (is_stale && self.random.random()).then_some(CausalRequest::GetHead(GetHead))
+            }
+            CausalRequest::Vouch(_) if self.lie(node, from).is_some() => {
+                Some(CausalRequest::Vouch(Vouch::default()))
+            }
             _ => None,
         }
     }
 
-    fn reply(&mut self, lie: Lie, request: Body, honest: Option<Bytes>) -> Option<Bytes> {
+    fn reply(&mut self, lie: Lie, request: CausalRequest, honest: Option<Bytes>) -> Option<Bytes> {
         let forges = lie == Lie::Forging;
         let time = Time(*[0, u64::MAX].choose(&mut self.random).unwrap());
         match request {
-            Body::Store { .. } => Some(encode(&time)),
-            Body::SaveContext(_) => Some(encode(&Vec::<SavedContext>::new())),
-            Body::Read { span, .. } => edit(honest, |listing| self.list(lie, &span, listing)),
-            Body::Fetch(wanted) if forges => edit(honest, |batches: &mut Vec<Batch>| {
-                batches.truncate(wanted.len());
-                batches.iter_mut().for_each(spoil);
-            }),
-            Body::Fetch(wanted) => {
-                let has = |batch: &&Verified| {
+            CausalRequest::StoreBatch(_) => Some(encode(&time)),
+            CausalRequest::SaveContext(_) => Some(encode(&Vec::<SavedContext>::new())),
+            CausalRequest::Read(Read { span, .. }) => {
+                edit(honest, |listing| self.list(lie, &span, listing))
+            }
+            CausalRequest::Fetch(Fetch(wanted)) if forges => {
+                edit(honest, |batches: &mut Vec<Batch>| {
+                    batches.truncate(wanted.len());
+                    batches.iter_mut().for_each(spoil);
+                })
+            }
+            CausalRequest::Fetch(Fetch(wanted)) => {
+                let has = |batch: &&VerifiedBatch| {
                     let mut versions = batch.versions();
                     versions.any(|(_, write, stamp)| wanted.contains(&(write.key.clone(), stamp)))
                 };
-                let batches = self.heard.iter().filter(has).map(Verified::batch);
+                let batches = self.heard.iter().filter(has).map(VerifiedBatch::batch);
                 Some(encode(&batches.collect::<Vec<_>>()))
             }
-            Body::Vouch { .. } if forges => edit(honest, |vouched: &mut Vouched| {
+            CausalRequest::Vouch(_) if forges => edit(honest, |vouched: &mut Vouched| {
                 (vouched.witness.position, vouched.latest) = (Position(time.0), time);
             }),
-            Body::Head if forges => edit(honest, |head: &mut Head| head.time = time),
-            Body::LoadContext(_) => edit(honest, |loaded: &mut Loaded| {
+            CausalRequest::GetHead(_) if forges => edit(honest, |head: &mut Head| head.time = time),
+            CausalRequest::LoadContext(_) => edit(honest, |loaded: &mut Loaded| {
                 loaded.time = time;
                 let Some(saved) = loaded.contexts.first_mut() else {
                     return;
@@ -181,7 +191,7 @@ impl Clique {
             for versions in listing.rows.values_mut() {
                 match self.random.random_range(0..4) {
                     0 => versions[0].stamp.time.0 += 1,
-                    1 => versions[0].deleted ^= true,
+                    1 => versions[0].is_tombstone ^= true,
                     2 => versions[0].batch = Digest::default(),
                     _ => {}
                 }
@@ -207,12 +217,7 @@ impl Clique {
         };
         for batch in &self.heard[..remembered] {
             for (_, write, stamp) in batch.versions().filter(|it| span.contains(&it.1.key)) {
-                let version = Version {
-                    stamp,
-                    batch: batch.id(),
-                    key_epoch: batch.header().key_epoch,
-                    deleted: write.value.is_none(),
-                };
+                let version = batch.version(write, stamp);
                 listing.rows.insert(write.key.clone(), vec![version]);
                 (listing.values).extend(write.value.clone().map(|it| (write.key.clone(), it)));
                 listing.headers.insert(batch.id(), batch.header().clone());
@@ -220,14 +225,14 @@ impl Clique {
         }
     }
 
-    fn gossip(&mut self, lie: Lie, gossip: Gossip) -> Gossip {
-        match (lie, gossip) {
-            (_, Gossip::Pull(mut pull)) => {
+    fn peer_message(&mut self, lie: Lie, message: PeerMessage) -> PeerMessage {
+        match (lie, message) {
+            (_, PeerMessage::Pull(mut pull)) => {
                 pull.covered = Position(u64::MAX);
                 pull.time = Time(*[0, u64::MAX].choose(&mut self.random).unwrap());
-                Gossip::Pull(pull)
+                PeerMessage::Pull(pull)
             }
-            (_, Gossip::Confirm(_) | Gossip::Inquire(_)) => {
+            (_, PeerMessage::Confirm(_) | PeerMessage::Inquire(_)) => {
                 let mut needs = Vec::new();
                 for batch in self.heard.iter().rev().take(8) {
                     let causes = batch.header().causes.entries.clone().into_iter();
@@ -235,28 +240,28 @@ impl Clique {
                     let versions = batch.versions();
                     needs.extend(versions.map(|it| Need::Exactly(it.1.key.clone(), it.2)));
                 }
-                Gossip::Confirm(needs)
+                PeerMessage::Confirm(needs)
             }
-            (Lie::Early, Gossip::Page(mut page)) => {
+            (Lie::Early, PeerMessage::Page(mut page)) => {
                 let position = page.head.unwrap_or(page.after.position);
                 let any = self.heard.choose(&mut self.random);
-                let row = |batch: &Verified| FeedRow {
+                let row = |batch: &VerifiedBatch| FeedRow {
                     position,
                     id: batch.id(),
                     batch: Some(batch.batch().clone()),
                 };
                 page.rows = self.heard.last().into_iter().chain(any).map(row).collect();
-                Gossip::Page(page)
+                PeerMessage::Page(page)
             }
-            (Lie::Forging, Gossip::Page(mut page)) => {
+            (Lie::Forging, PeerMessage::Page(mut page)) => {
                 let batches = page.rows.iter_mut().flat_map(|row| &mut row.batch);
                 batches.for_each(spoil);
-                Gossip::Page(page)
+                PeerMessage::Page(page)
             }
-            (_, Gossip::Page(mut page)) => {
+            (_, PeerMessage::Page(mut page)) => {
                 page.rows.clear();
                 (page.head, page.epoch) = (Some(Position(u64::MAX)), Epoch(u64::MAX));
-                Gossip::Page(page)
+                PeerMessage::Page(page)
             }
         }
     }
@@ -264,7 +269,7 @@ impl Clique {
 
 fn spoil(batch: &mut Batch) {
     for slot in &mut batch.slots {
-        if let Slot::Present(write) = slot {
+        if let WriteSlot::Present(write) = slot {
             write.value = Some("forged".into());
         }
     }

@@ -20,7 +20,7 @@ fn depending_on(key: &str, time: Time) -> Context {
     causes
 }
 
-/// Offers the lie to every node, one of which shows it to all, and has honest clients carry on.
+/// Submits the lie to every node, one of which shows it to all, and has honest clients carry on.
 fn survives(policy: Policy, lie: impl Fn(&World) -> (Time, Context)) {
     let mut world = World::new(1, 4, policy);
     corrupt(&mut world, BTreeMap::from([(N1, Lie::Early)]));
@@ -28,9 +28,9 @@ fn survives(policy: Policy, lie: impl Fn(&World) -> (Time, Context)) {
     world.put(&ann, "key", "before");
     let (time, causes) = lie(&world);
     let batch = world.sign(&mallory, time, causes, vec![write("key", "lie")]);
-    world.offer(&mallory, N1, &batch).unwrap();
+    world.submit(&mallory, N1, &batch).unwrap();
     for node in [N2, N3, N4] {
-        let refusal = world.offer(&mallory, node, &batch).unwrap_err();
+        let refusal = world.submit(&mallory, node, &batch).unwrap_err();
         assert!(refusal.to_string().contains("holds the write back"));
     }
     world.expect(&bob, "key", Some("before"));
@@ -47,7 +47,7 @@ fn survives(policy: Policy, lie: impl Fn(&World) -> (Time, Context)) {
 
 #[test]
 fn an_invented_dependency_blocks_nobody() {
-    survives(wary(), |world| {
+    survives(untrusted_writers(), |world| {
         let now = world.cluster.now();
         (now, depending_on("never written", Time(now.0 - 1)))
     });
@@ -55,7 +55,7 @@ fn an_invented_dependency_blocks_nobody() {
 
 #[test]
 fn an_invented_frontier_blocks_nobody() {
-    survives(wary(), |world| {
+    survives(untrusted_writers(), |world| {
         let witness = Witness {
             position: Position(u64::MAX),
             signature: None,
@@ -74,7 +74,11 @@ fn an_invented_frontier_blocks_nobody() {
 
 #[test]
 fn a_timestamp_in_the_future_freezes_no_key() {
-    for policy in [wary(), trusting(), Policy::monotonic().faulty(1)] {
+    for policy in [
+        untrusted_writers(),
+        trusted_writers(),
+        Policy::monotonic().faulty(1),
+    ] {
         survives(policy.clone(), |_| (Time(u64::MAX), Context::default()));
         survives(policy, |it| (it.cluster.now() + HOUR, Context::default()));
     }
@@ -82,26 +86,26 @@ fn a_timestamp_in_the_future_freezes_no_key() {
 
 #[test]
 fn many_small_steps_do_not_push_the_time_on() {
-    let mut world = World::new(1, 4, wary());
+    let mut world = World::new(1, 4, untrusted_writers());
     let mallory = world.user("mallory");
     let mut time = world.cluster.now();
     let taken = (0..10).take_while(|_| {
         time = time + SECOND.mul_f64(0.9);
         let batch = world.sign(&mallory, time, Context::default(), vec![write("key", "")]);
-        world.offer(&mallory, N1, &batch).is_ok()
+        world.submit(&mallory, N1, &batch).is_ok()
     });
     assert_eq!(taken.count(), 1);
 }
 
 #[test]
 fn a_write_is_shown_only_once_its_cause_has_arrived() {
-    let mut world = World::new(1, 4, wary());
+    let mut world = World::new(1, 4, untrusted_writers());
     let ann = world.user("ann");
     world.part_the_nodes();
     world.put(&ann, "cause", "1");
     let (now, causes) = (world.cluster.now(), ann.handle.context());
     let effect = world.sign(&ann, now, causes, vec![write("effect", "2")]);
-    assert!(world.offer(&ann, N4, &effect).is_err());
+    assert!(world.submit(&ann, N4, &effect).is_err());
     world.cluster.run_for(SECOND);
     assert_eq!(world.shows(N4, "effect"), None);
     world.cluster.heal();
@@ -111,19 +115,19 @@ fn a_write_is_shown_only_once_its_cause_has_arrived() {
 
 #[test]
 fn each_writer_has_a_bound_of_its_own_on_what_is_held() {
-    let mut world = World::new(1, 4, wary());
+    let mut world = World::new(1, 4, untrusted_writers());
     let [ann, mallory] = ["ann", "mallory"].map(|name| world.user(name));
     let now = world.cluster.now();
-    let offers: Vec<_> = (0..2 * MAX_HELD_PER_CALLER)
+    let submissions: Vec<_> = (0..2 * MAX_HELD_PER_CALLER)
         .map(|number| {
             let writes = vec![write("key", &number.to_string())];
             let batch = world.sign(&mallory, now, depending_on("never", Time(1)), writes);
             let (link, keyspace) = (mallory.client.link.clone(), world.keyspace);
-            let offer = async move { ask::<Time>(&link, keyspace, N1, store(&batch)).await };
-            world.cluster.spawn(&mallory.client, offer)
+            let submission = async move { ask(&link, keyspace, N1, store(&batch)).await };
+            world.cluster.spawn(&mallory.client, submission)
         })
         .collect();
-    let answers = world.cluster.join(offers);
+    let answers = world.cluster.join(submissions);
     let turned_away = answers.iter().filter(|it| **it == Err(Refusal::Overloaded));
     assert_eq!(turned_away.count(), MAX_HELD_PER_CALLER);
     let early = world.sign(
@@ -132,7 +136,7 @@ fn each_writer_has_a_bound_of_its_own_on_what_is_held() {
         Context::default(),
         vec![write("a", "1")],
     );
-    assert!(world.offer(&ann, N1, &early).is_err());
+    assert!(world.submit(&ann, N1, &early).is_err());
     let held = MAX_HELD_PER_CALLER as u64 + 1;
     assert_eq!(world.gauge(N1, "batches_held_back"), Some(held));
     world.cluster.run_for(12 * SECOND);
@@ -142,7 +146,7 @@ fn each_writer_has_a_bound_of_its_own_on_what_is_held() {
 
 #[test]
 fn versions_are_kept_until_enough_nodes_have_a_newer_one() {
-    let mut world = World::new(1, 4, wary());
+    let mut world = World::new(1, 4, untrusted_writers());
     let ann = world.user("ann");
     world.cluster.partition(&[N1, N2], &[N3, N4]);
     for value in ["1", "2", "3"] {
@@ -158,7 +162,7 @@ fn versions_are_kept_until_enough_nodes_have_a_newer_one() {
 
 #[test]
 fn two_values_with_one_timestamp_are_reported_with_a_proof() {
-    for policy in [wary(), trusting()] {
+    for policy in [untrusted_writers(), trusted_writers()] {
         let mut world = World::new(1, 4, policy);
         let [ann, bob, mallory] = ["ann", "bob", "mallory"].map(|name| world.user(name));
         let now = world.cluster.now();
@@ -169,7 +173,7 @@ fn two_values_with_one_timestamp_are_reported_with_a_proof() {
                 Context::default(),
                 vec![write("vote", value)],
             );
-            world.offer(&mallory, node, &batch).unwrap();
+            world.submit(&mallory, node, &batch).unwrap();
         }
         world.cluster.run_for(SECOND);
         world.cut_off(&bob, &[N1]);
@@ -192,7 +196,7 @@ fn two_values_with_one_timestamp_are_reported_with_a_proof() {
 
 #[test]
 fn a_flood_of_invented_frontiers_does_not_pile_up_in_a_reader() {
-    let mut world = World::new(1, 4, wary());
+    let mut world = World::new(1, 4, untrusted_writers());
     let [ann, mallory] = ["ann", "mallory"].map(|name| world.user(name));
     for (key, count) in (0..20).map(|key| (key, 64)).chain([(20, 65)]) {
         let witness = Witness {
@@ -209,7 +213,7 @@ fn a_flood_of_invented_frontiers_does_not_pile_up_in_a_reader() {
         };
         let writes = vec![write(&key.to_string(), "")];
         let batch = world.sign(&mallory, world.cluster.now(), causes, writes);
-        assert_eq!(world.offer(&mallory, N1, &batch).is_ok(), count == 64);
+        assert_eq!(world.submit(&mallory, N1, &batch).is_ok(), count == 64);
     }
     world.cluster.run_for(SECOND);
     let (mut rest, mut rows) = (Some(Span::ALL), 0);
@@ -223,17 +227,17 @@ fn a_flood_of_invented_frontiers_does_not_pile_up_in_a_reader() {
 
 #[test]
 fn a_reader_cannot_write_by_passing_on_its_own_batch() {
-    let mut world = World::new(1, 4, trusting());
+    let mut world = World::new(1, 4, trusted_writers());
     let credential = world.cluster.issue_client("rea", &["read:notes"]);
     let reader = world.device(&credential);
     let now = world.cluster.now();
     let batch = world.sign(&reader, now, Context::default(), vec![write("key", "1")]);
-    let refusal = world.offer(&reader, N1, &batch);
+    let refusal = world.submit(&reader, N1, &batch);
     assert!(matches!(refusal, Err(Refusal::NotPermitted(_))));
-    let body = Body::Store {
+    let request = StoreBatch {
         batch: Box::new(batch.batch().clone()),
         relayed: true,
     };
-    let relay = ask::<Time>(&reader.client.link, world.keyspace, N1, body);
+    let relay = ask(&reader.client.link, world.keyspace, N1, request);
     assert!(matches!(world.cluster.run(relay), Err(Refusal::Invalid(_))));
 }

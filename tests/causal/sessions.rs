@@ -5,7 +5,8 @@ use std::ops::Bound;
 
 use bytes::Bytes;
 use quorate::{ErrorKind, Policy, Rebuild};
-use quorate_protocol::causal::{Batch, Body, Context, Listing, Snapshot};
+use quorate_protocol::causal::{AdoptContexts, Batch, CausalRequest, Context};
+use quorate_protocol::causal::{ContextSnapshot, Listing};
 use quorate_protocol::codec::{decode, encode};
 use quorate_protocol::ids::{Digest, Time};
 use quorate_protocol::runtime::Span;
@@ -23,7 +24,7 @@ fn expect_unavailable(world: &mut World, device: &Device, key: &str) {
 
 #[test]
 fn puts_deletes_and_scans_match_a_map() {
-    for policy in [Policy::monotonic(), trusting(), wary()] {
+    for policy in [Policy::monotonic(), trusted_writers(), untrusted_writers()] {
         let mut world = World::new(1, 4, policy);
         let (ann, mut model) = (world.user("ann"), BTreeMap::new());
         for step in 0..60 {
@@ -56,7 +57,7 @@ fn puts_deletes_and_scans_match_a_map() {
 fn stale_nodes_make_a_session_wait_and_never_go_back() {
     // With few keys the context has entries, and with many a frontier.
     for keys in [1, 20] {
-        let mut world = World::new(1, 7, trusting());
+        let mut world = World::new(1, 7, trusted_writers());
         let ann = world.user("ann");
         world.put(&ann, "0", "old");
         world.cluster.run_for(SECOND);
@@ -78,7 +79,10 @@ fn stale_nodes_make_a_session_wait_and_never_go_back() {
 
 #[test]
 fn an_effect_is_not_seen_without_its_cause() {
-    for (policy, is_causal) in [(trusting(), true), (Policy::monotonic().faulty(1), false)] {
+    for (policy, is_causal) in [
+        (trusted_writers(), true),
+        (Policy::monotonic().faulty(1), false),
+    ] {
         let mut world = World::new(1, 4, policy);
         let [ann, bob] = ["ann", "bob"].map(|name| world.user(name));
         world.expect(&bob, "effect", None);
@@ -100,7 +104,7 @@ fn an_effect_is_not_seen_without_its_cause() {
 fn a_page_ends_before_a_key_that_one_of_its_rows_depends_on() {
     // With few keys the effect lists its cause, and with many a frontier stands for it.
     for keys in [1, 20] {
-        let mut world = World::new(1, 7, trusting());
+        let mut world = World::new(1, 7, trusted_writers());
         let [ann, bob] = ["ann", "bob"].map(|name| world.user(name));
         world.put(&ann, "0", "old");
         world.expect(&bob, "absent", None);
@@ -121,12 +125,12 @@ fn a_page_ends_before_a_key_that_one_of_its_rows_depends_on() {
 
 #[test]
 fn a_node_that_trickles_its_answers_cannot_hold_a_scan_past_its_timeout() {
-    let mut world = World::new(1, 4, trusting());
+    let mut world = World::new(1, 4, trusted_writers());
     let ann = world.user("ann");
     (0..30).for_each(|key| world.put(&ann, &key.to_string(), ""));
     world.cluster.run_for(SECOND);
     world.cluster.intercept(|message| {
-        let (from, request) = (message.from, body_of(message));
+        let (from, request) = (message.from, request_of(message));
         let Content::Reply {
             answer: Ok(reply), ..
         } = &mut message.content
@@ -134,14 +138,14 @@ fn a_node_that_trickles_its_answers_cannot_hold_a_scan_past_its_timeout() {
             return Verdict::Deliver;
         };
         match request.filter(|_| from == N1.into()) {
-            Some(Body::Read { .. }) => {
+            Some(CausalRequest::Read(_)) => {
                 let mut listing: Listing = decode(reply).unwrap();
                 let versions = listing.rows.values_mut().flatten();
                 versions.for_each(|version| version.batch = Digest::default());
                 *reply = encode(&listing);
                 Verdict::Deliver
             }
-            Some(Body::Fetch(_)) => {
+            Some(CausalRequest::Fetch(_)) => {
                 *reply = encode(&decode::<Vec<Batch>>(reply).unwrap()[..1]);
                 Verdict::Delay(SECOND)
             }
@@ -155,13 +159,13 @@ fn a_node_that_trickles_its_answers_cannot_hold_a_scan_past_its_timeout() {
 
 #[test]
 fn a_session_saves_however_many_old_contexts_a_move_brings() {
-    let mut world = World::new(1, 4, trusting());
+    let mut world = World::new(1, 4, trusted_writers());
     let credential = world.credential("ann");
     let old = |number| {
-        let mut snapshot = Snapshot {
+        let mut snapshot = ContextSnapshot {
             keyspace: world.keyspace,
             session: "default".into(),
-            ..Snapshot::default()
+            ..ContextSnapshot::default()
         };
         snapshot.context.time = Time(number);
         snapshot.sign(&credential)
@@ -170,8 +174,11 @@ fn a_session_saves_however_many_old_contexts_a_move_brings() {
     for node in [N1, N2] {
         let link = world.cluster.node_link(node);
         for page in old.chunks(60) {
-            let adopt = Body::AdoptContexts(Bytes::new(), page.to_vec());
-            let adopt = ask::<Bytes>(&link, world.keyspace, node, adopt);
+            let adopt = AdoptContexts {
+                after: Bytes::new(),
+                contexts: page.to_vec(),
+            };
+            let adopt = ask(&link, world.keyspace, node, adopt);
             world.cluster.run(adopt).unwrap();
         }
     }
@@ -215,14 +222,14 @@ fn devices_that_save_at_once_are_all_resumed() {
 
 #[test]
 fn a_reader_writes_back_what_one_node_has_and_saves_its_context() {
-    let mut world = World::new(1, 4, trusting());
+    let mut world = World::new(1, 4, trusted_writers());
     let ann = world.user("ann");
     let credential = world.cluster.issue_client("rea", &["read:notes"]);
     let reader = world.device(&credential);
     world.part_the_nodes();
     let now = world.cluster.now();
     let batch = world.sign(&ann, now, Context::default(), vec![write("key", "1")]);
-    world.offer(&ann, N1, &batch).unwrap();
+    world.submit(&ann, N1, &batch).unwrap();
     world.expect(&reader, "key", Some("1"));
     world.save(&reader);
     world.cluster.crash(N1);
@@ -273,7 +280,7 @@ fn a_reset_frees_a_session_whose_writes_were_lost() {
 
 #[test]
 fn a_failed_write_says_whether_it_may_have_happened() {
-    let mut world = World::new(1, 4, trusting());
+    let mut world = World::new(1, 4, trusted_writers());
     let ann = world.user("ann");
     world.put(&ann, "key", "1");
     for (down, in_doubt) in [(&[N2, N3, N4][..], true), (&[N1], false)] {
@@ -287,7 +294,7 @@ fn a_failed_write_says_whether_it_may_have_happened() {
 
 #[test]
 fn wrong_clocks_lose_no_write() {
-    for policy in [Policy::monotonic(), trusting(), wary()] {
+    for policy in [Policy::monotonic(), trusted_writers(), untrusted_writers()] {
         let mut world = World::new(1, 4, policy);
         let users = ["ann", "bob", "cyd"].map(|name| world.user(name));
         let everyone = world.cluster.nodes();
@@ -314,7 +321,7 @@ fn wrong_clocks_lose_no_write() {
 #[test]
 fn a_stamp_does_not_count_its_keys_writes() {
     let stamp_after = |writes: u64| {
-        let mut world = World::new(writes, 4, trusting());
+        let mut world = World::new(writes, 4, trusted_writers());
         let ann = world.user("ann");
         (1..writes).for_each(|_| world.put(&ann, "key", ""));
         world.cluster.run_for(5 * SECOND - world.cluster.elapsed());

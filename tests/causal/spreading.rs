@@ -10,7 +10,11 @@ use crate::support::*;
 
 #[test]
 fn a_node_that_is_down_makes_nothing_grow_and_catches_up() {
-    for policy in [Policy::monotonic().faulty(1), trusting(), wary()] {
+    for policy in [
+        Policy::monotonic().faulty(1),
+        trusted_writers(),
+        untrusted_writers(),
+    ] {
         let mut world = World::new(1, 4, policy);
         let ann = world.user("ann");
         world.put(&ann, "gone", "soon");
@@ -40,7 +44,7 @@ fn a_node_that_is_down_makes_nothing_grow_and_catches_up() {
 
 #[test]
 fn a_long_feed_is_copied_in_pages_across_restarts() {
-    let mut world = World::new(1, 4, wary());
+    let mut world = World::new(1, 4, untrusted_writers());
     let ann = world.user("ann");
     world.cluster.crash(N4);
     for key in 0..600 {
@@ -58,7 +62,7 @@ fn a_long_feed_is_copied_in_pages_across_restarts() {
 
 #[test]
 fn a_node_put_back_from_a_copy_harms_no_session_and_recovers() {
-    let mut world = World::new(1, 4, trusting());
+    let mut world = World::new(1, 4, trusted_writers());
     let credential = world.credential("ann");
     let ann = world.device(&credential);
     world.put(&ann, "0", "old");
@@ -78,7 +82,7 @@ fn a_node_put_back_from_a_copy_harms_no_session_and_recovers() {
 
 #[test]
 fn a_failed_disk_write_is_made_up_for() {
-    let mut world = World::new(1, 4, trusting());
+    let mut world = World::new(1, 4, trusted_writers());
     let ann = world.user("ann");
     world.cluster.disk(N4).database.fail_writes(true);
     world.put(&ann, "key", "1");
@@ -90,7 +94,7 @@ fn a_failed_disk_write_is_made_up_for() {
 
 #[test]
 fn a_node_that_passes_on_forgeries_is_named() {
-    let mut world = World::new(1, 4, trusting());
+    let mut world = World::new(1, 4, trusted_writers());
     corrupt(&mut world, BTreeMap::from([(N1, Lie::Forging)]));
     let ann = world.user("ann");
     world.cluster.partition(&[N2], &[N1, N3, N4]);

@@ -5,15 +5,15 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use quorate::{Policy, Result};
-use quorate_protocol::causal::{Body, Context, Draft, Handle, Listing, Request, Verified, Write};
+use quorate_protocol::causal::{CausalRequest, Context, Draft, Handle, Listing, Read};
+use quorate_protocol::causal::{StoreBatch, VerifiedBatch, Write};
 use quorate_protocol::codec::decode;
 use quorate_protocol::identity::Credential;
 use quorate_protocol::ids::{KeyspaceId, NodeId, Time};
 use quorate_protocol::node::Servers;
-use quorate_protocol::runtime::{Link, Refusal, Service, Span, Step};
+use quorate_protocol::runtime::{InKeyspace, Link, Refusal, Request, Service, Span, Step};
 use quorate_protocol::secrecy::{Keyring, deal};
 use quorate_simulator::{Builder, Client, Cluster, Content, Message};
-use serde::de::DeserializeOwned;
 
 pub const NAME: &str = "notes";
 pub const N1: NodeId = NodeId(1);
@@ -35,12 +35,12 @@ pub struct Device {
     pub handle: Handle,
 }
 
-pub fn trusting() -> Policy {
+pub fn trusted_writers() -> Policy {
     Policy::causal().faulty(1)
 }
 
-pub fn wary() -> Policy {
-    trusting().untrusted_writers(true)
+pub fn untrusted_writers() -> Policy {
+    trusted_writers().untrusted_writers(true)
 }
 
 pub fn bytes(text: &str) -> Bytes {
@@ -56,27 +56,27 @@ pub fn write(key: &str, value: &str) -> Write {
 }
 
 /// What a message asks of a monotonic or causal keyspace, or was asked if it is a reply.
-pub fn body_of(message: &Message) -> Option<Body> {
+pub fn request_of(message: &Message) -> Option<CausalRequest> {
     let (Content::Request(request) | Content::Reply { request, .. }) = &message.content;
     let ours = (request.service == Service::Causal).then_some(&request.body)?;
-    Some(decode::<Request>(ours).ok()?.body)
+    Some(decode::<InKeyspace<CausalRequest>>(ours).ok()?.request)
 }
 
 /// Asks one node, as no honest client would.
-pub async fn ask<R: DeserializeOwned>(
+pub async fn ask<Q: Request<Message = CausalRequest>>(
     link: &Link,
     keyspace: KeyspaceId,
     node: NodeId,
-    body: Body,
-) -> Result<R, Refusal> {
+    request: Q,
+) -> Result<Q::Reply, Refusal> {
     let operation = link.operation(keyspace);
-    let mut round = operation.round(Service::Causal);
-    round.ask(node, &Request { keyspace, body });
-    round.next_answer().await.ok_or(Refusal::Lost)?.1
+    let mut fanout = operation.fanout();
+    fanout.send(node, InKeyspace { keyspace, request });
+    fanout.next_answer().await.ok_or(Refusal::Lost)?.1
 }
 
-pub fn store(batch: &Verified) -> Body {
-    Body::Store {
+pub fn store(batch: &VerifiedBatch) -> StoreBatch {
+    StoreBatch {
         batch: Box::new(batch.batch().clone()),
         relayed: false,
     }
@@ -169,7 +169,13 @@ impl World {
     }
 
     /// Signs whatever it is given.
-    pub fn sign(&self, by: &Device, time: Time, causes: Context, writes: Vec<Write>) -> Verified {
+    pub fn sign(
+        &self,
+        by: &Device,
+        time: Time,
+        causes: Context,
+        writes: Vec<Write>,
+    ) -> VerifiedBatch {
         let draft = Draft {
             keyspace: self.keyspace,
             time,
@@ -180,21 +186,27 @@ impl World {
         draft.sign(&by.client.link.credential())
     }
 
-    pub fn offer(&mut self, by: &Device, node: NodeId, batch: &Verified) -> Result<Time, Refusal> {
-        let offer = ask(&by.client.link, self.keyspace, node, store(batch));
-        self.cluster.run(offer)
+    /// Sends a batch to one node, as its writer would.
+    pub fn submit(
+        &mut self,
+        by: &Device,
+        node: NodeId,
+        batch: &VerifiedBatch,
+    ) -> Result<Time, Refusal> {
+        let submission = ask(&by.client.link, self.keyspace, node, store(batch));
+        self.cluster.run(submission)
     }
 
     /// The start of what one node shows.
     pub fn listing(&mut self, node: NodeId) -> Listing {
         let link = self.cluster.client_at(node, self.cluster.admin()).link;
         link.adopt(self.cluster.catalog());
-        let body = Body::Read {
+        let read = Read {
             span: Span::ALL,
             limit: usize::MAX,
             contents: true,
         };
-        let listing = ask(&link, self.keyspace, node, body);
+        let listing = ask(&link, self.keyspace, node, read);
         self.cluster.run(listing).unwrap()
     }
 

@@ -148,8 +148,8 @@ impl Pool {
                 }
             }
             Service::Causal => {
-                if let Ok(causal::Request { body, .. }) = decode(body)
-                    && let causal::Body::Store { batch, .. } = body
+                if let Ok(quorate_protocol::runtime::InKeyspace { request, .. }) = decode(body)
+                    && let causal::CausalRequest::StoreBatch(causal::StoreBatch { batch, .. }) = request
                 {
                     self.add(encode(&batch));
                     self.add(encode(&(1_u32, &batch, &batch)));

@@ -53,7 +53,7 @@ pub const DECODERS: &[Decoder] = &[
     plain::<voting::Request>(),
     plain::<quorum::Request>(),
     plain::<counter::CounterRequest>(),
-    plain::<causal::Request>(),
+    plain::<quorate_protocol::runtime::InKeyspace<causal::CausalRequest>>(),
     plain::<secrecy::SecrecyRequest>(),
     // Replies.
     plain::<Refusal>(),

@@ -63,14 +63,14 @@ fn rare_requests(scene: &Scene) -> Vec<Request> {
         key: Some("long".into()),
     };
     let ask = |ask| encode(&quorum::Request { keyspace, ask });
-    let tell = |body| encode(&causal::Request { keyspace, body });
+    let tell = |request| encode(&quorate_protocol::runtime::InKeyspace { keyspace, request });
     let from_client = [
         (Service::Node, encode(&NodeRequest::Status)),
         (Service::Node, encode(&NodeRequest::Renew(chain))),
         (Service::Voting, encode(&voting::Request::Undone)),
         (Service::Quorum, ask(accusation)),
         (Service::Quorum, ask(quorum::Ask::Check(<_>::default()))),
-        (Service::Causal, tell(causal::Body::Coverage)),
+        (Service::Causal, tell(causal::CausalRequest::GetCoverage(causal::GetCoverage))),
         (
             Service::Secrecy,
             encode(&secrecy::SecrecyRequest::Complain(secrecy::Complain { keyspace, node })),

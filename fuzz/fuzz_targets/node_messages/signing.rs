@@ -9,7 +9,7 @@ use bytes::Bytes;
 use quorate_fuzz::fields::{alter, edit};
 use quorate_fuzz::recording::Scene;
 use quorate_protocol::catalog::{self, Proposal};
-use quorate_protocol::causal::{self, Body, Draft, Gossip};
+use quorate_protocol::causal::{self, CausalRequest, Draft, PeerMessage, StoreBatch};
 use quorate_protocol::codec::{decode, encode};
 use quorate_protocol::gossip::{Event, Head, Message};
 use quorate_protocol::identity::{Chain, Credential, Signature};
@@ -67,11 +67,11 @@ impl Liar<'_> {
         }
     }
 
-    pub fn causal(&mut self, request: &mut causal::Request) {
+    pub fn causal(&mut self, request: &mut quorate_protocol::runtime::InKeyspace<CausalRequest>) {
         let signs = self.signs();
-        match &mut request.body {
-            Body::Store { batch, .. } if signs => self.batch(batch),
-            Body::Gossip(Gossip::Page(page)) if signs => {
+        match &mut request.request {
+            CausalRequest::StoreBatch(StoreBatch { batch, .. }) if signs => self.batch(batch),
+            CausalRequest::Peer(PeerMessage::Page(page)) if signs => {
                 let batches = page.rows.iter_mut().filter_map(|row| {
                     let batch = row.batch.as_mut()?;
                     Some((&mut row.id, batch))

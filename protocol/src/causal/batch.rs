@@ -5,7 +5,8 @@ use std::sync::Arc;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use super::{Context, Stamp, Version, Writer, tracks_causes};
+use super::context::{Context, tracks_causes};
+use super::stamp::{Stamp, Version, Writer};
 use crate::catalog::KeyspaceEntry;
 use crate::codec::encode;
 use crate::identity::{Chain, Credential, Principal, PublicKey, Right, Root, Signature};
@@ -15,23 +16,27 @@ use crate::secrecy::SEAL_OVERHEAD;
 
 const DOMAIN: &str = "causal batch";
 pub(super) const MAX_WRITES: usize = 256;
-/// Of keys and values: enough for the largest write.
+/// A batch's keys and values in all: enough for the largest write.
 const MAX_BYTES: usize = MAX_KEY_BYTES + MAX_VALUE_BYTES + SEAL_OVERHEAD;
 /// A session with a larger context must fold it before it can write.
 pub(super) const MAX_CAUSES_BYTES: usize = 64 << 10;
 pub(super) const MAX_FRONTIERS: usize = 64;
 
+/// A put or a delete of one key.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Write {
+    /// In the clear, even in a secret keyspace.
     pub key: Bytes,
-    /// `None` deletes.
+    /// `None` writes a tombstone.
     pub value: Option<Bytes>,
-    /// The version whose value this is, if it is only being put under a newer key.
+    /// The original version, if this write only re-encrypts its value under a newer key.
     pub reseals: Option<Stamp>,
 }
 
+/// The place of one write in a batch. The signature can be checked with any of them omitted.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Slot {
+pub enum WriteSlot {
+    /// The write itself.
     Present(Write),
     /// The digest of a write that was superseded, or not asked for.
     Omitted(Digest),
@@ -40,10 +45,15 @@ pub enum Slot {
 /// What is signed. Its digest is the batch's id.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Header {
+    /// Keeps the batch from being replayed in another keyspace.
     pub keyspace: KeyspaceId,
+    /// The key that signs the batch.
     pub author: PublicKey,
+    /// Random, so that two devices with one credential make different stamps.
     pub nonce: [u8; 8],
+    /// The time of the writes' stamps. It is later than all the causes.
     pub time: Time,
+    /// The encryption key that the values are under.
     pub key_epoch: KeyEpoch,
     /// The author's context. It is empty in a monotonic keyspace.
     pub causes: Context,
@@ -51,29 +61,40 @@ pub struct Header {
     pub writes: Digest,
 }
 
+/// Signed writes as they travel, not yet checked.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Batch {
+    /// What the signature covers.
     pub header: Header,
+    /// The author's certificates.
     pub chain: Chain,
+    /// The author's, over the header's id.
     pub signature: Signature,
-    pub slots: Vec<Slot>,
+    /// In the order in which they were signed.
+    pub slots: Vec<WriteSlot>,
 }
 
 /// A batch before it is signed.
 #[derive(Clone, Debug, Default)]
 pub struct Draft {
+    /// See [`Header::keyspace`].
     pub keyspace: KeyspaceId,
+    /// See [`Header::nonce`].
     pub nonce: [u8; 8],
+    /// See [`Header::time`].
     pub time: Time,
+    /// See [`Header::key_epoch`].
     pub key_epoch: KeyEpoch,
+    /// See [`Header::causes`].
     pub causes: Context,
+    /// With their values already encrypted, in a secret keyspace.
     pub writes: Vec<Write>,
 }
 
-/// A batch that is well formed, and signed by a client whose certificate allows it. Whether that
-/// certificate still stands is another matter.
+/// A batch that is well formed, and signed by a client whose certificate allows it. The certificate
+/// may have been revoked, or have expired: a replica checks that before it applies the batch.
 #[derive(Clone, Debug)]
-pub struct Verified {
+pub struct VerifiedBatch {
     batch: Batch,
     id: Digest,
     author: Arc<Principal>,
@@ -81,8 +102,8 @@ pub struct Verified {
 }
 
 impl Write {
-    /// The write that made `version`, if this is its key and its value.
-    pub(super) fn of(key: Bytes, value: Option<Bytes>, version: &Version) -> Option<Self> {
+    /// The write that made `version`, if `key` and `value` match the version's digest.
+    pub(super) fn matching(key: Bytes, value: Option<Bytes>, version: &Version) -> Option<Self> {
         let stamp = version.stamp;
         let write = Self {
             key,
@@ -92,7 +113,7 @@ impl Write {
         (write.digest(version.key_epoch) == stamp.write_digest()).then_some(write)
     }
 
-    pub fn digest(&self, key_epoch: KeyEpoch) -> Digest {
+    pub(super) fn digest(&self, key_epoch: KeyEpoch) -> Digest {
         let rest = encode(&(key_epoch, self.value.is_some(), self.reseals));
         let value = self.value.as_deref().unwrap_or_default();
         Digest::of_parts("causal write", &[&rest, &self.key, value])
@@ -104,13 +125,15 @@ impl Write {
 }
 
 impl Header {
+    /// The batch's id, which is the same whichever writes are omitted.
     pub fn id(&self) -> Digest {
         Digest::of_parts(DOMAIN, &[&encode(self)])
     }
 }
 
 impl Draft {
-    pub fn sign(self, credential: &Credential) -> Verified {
+    /// Signs the draft as it is, without checking its form.
+    pub fn sign(self, credential: &Credential) -> VerifiedBatch {
         let digest = |write: &Write| write.digest(self.key_epoch);
         let digests: Vec<Digest> = self.writes.iter().map(digest).collect();
         let header = Header {
@@ -127,10 +150,10 @@ impl Draft {
             header,
             chain: credential.chain.clone(),
             signature: credential.sign(DOMAIN, &id.0),
-            slots: self.writes.into_iter().map(Slot::Present).collect(),
+            slots: self.writes.into_iter().map(WriteSlot::Present).collect(),
         };
         let author = Arc::clone(&credential.principal);
-        Verified {
+        VerifiedBatch {
             batch,
             id,
             author,
@@ -140,17 +163,18 @@ impl Draft {
 }
 
 impl Batch {
-    /// Everyone reaches the same verdict, at any time. A refusal completes "the batch …".
-    pub fn verify(self, root: &Root, entry: &KeyspaceEntry) -> Result<Verified, &'static str> {
+    /// Checks the form, the author's right and the signature. It reads no clock, so every node and
+    /// client gets the same result. An error completes "the write …".
+    pub fn verify(self, root: &Root, entry: &KeyspaceEntry) -> Result<VerifiedBatch, &'static str> {
         let header = &self.header;
         let author = root.verify(&self.chain).ok();
         let author = author
             .filter(|author| author.key == header.author && author.may(Right::Write, &entry.name))
             .ok_or("has no certificate that allows it")?;
         self.check_form(entry, &author)?;
-        let digest = |slot: &Slot| match slot {
-            Slot::Present(write) => write.digest(header.key_epoch),
-            Slot::Omitted(digest) => *digest,
+        let digest = |slot: &WriteSlot| match slot {
+            WriteSlot::Present(write) => write.digest(header.key_epoch),
+            WriteSlot::Omitted(digest) => *digest,
         };
         let digests: Vec<Digest> = self.slots.iter().map(digest).collect();
         let id = header.id();
@@ -159,7 +183,7 @@ impl Batch {
         {
             return Err("is not what its author signed");
         }
-        Ok(Verified {
+        Ok(VerifiedBatch {
             batch: self,
             id,
             author,
@@ -167,10 +191,11 @@ impl Batch {
         })
     }
 
+    /// The writes that are not omitted.
     pub fn writes(&self) -> impl Iterator<Item = &Write> {
         self.slots.iter().filter_map(|slot| match slot {
-            Slot::Present(write) => Some(write),
-            Slot::Omitted(_) => None,
+            WriteSlot::Present(write) => Some(write),
+            WriteSlot::Omitted(_) => None,
         })
     }
 
@@ -214,25 +239,28 @@ impl Batch {
     }
 }
 
-impl Verified {
+impl VerifiedBatch {
+    /// The batch as it travels.
     pub fn batch(&self) -> &Batch {
         &self.batch
     }
 
+    /// What its author signed.
     pub fn header(&self) -> &Header {
         &self.batch.header
     }
 
+    /// The header's id, computed once.
     pub fn id(&self) -> Digest {
         self.id
     }
 
-    pub fn author(&self) -> &Principal {
+    pub(super) fn author(&self) -> &Principal {
         &self.author
     }
 
-    /// One for each slot.
-    pub fn digests(&self) -> &[Digest] {
+    /// The writes' digests, one for each slot.
+    pub(super) fn digests(&self) -> &[Digest] {
         &self.digests
     }
 
@@ -241,7 +269,7 @@ impl Verified {
         let header = self.header();
         let slots = self.batch.slots.iter().zip(&self.digests).enumerate();
         slots.filter_map(|(index, (slot, &digest))| {
-            let Slot::Present(write) = slot else {
+            let WriteSlot::Present(write) = slot else {
                 return None;
             };
             let stamp = match write.reseals {
@@ -260,19 +288,30 @@ impl Verified {
         })
     }
 
-    /// Omits the writes in these slots.
-    pub fn omit(&mut self, slots: impl IntoIterator<Item = usize>) {
-        for index in slots {
-            self.batch.slots[index] = Slot::Omitted(self.digests[index]);
+    /// The version that one of its [`versions`](Self::versions) makes.
+    pub fn version(&self, write: &Write, stamp: Stamp) -> Version {
+        Version {
+            stamp,
+            batch: self.id,
+            key_epoch: self.header().key_epoch,
+            is_tombstone: write.value.is_none(),
         }
     }
 
-    pub fn is_whole(&self) -> bool {
+    /// Omits the writes in these slots.
+    pub fn omit(&mut self, slots: impl IntoIterator<Item = usize>) {
+        for index in slots {
+            self.batch.slots[index] = WriteSlot::Omitted(self.digests[index]);
+        }
+    }
+
+    /// Whether no write is omitted.
+    pub(super) fn is_whole(&self) -> bool {
         self.batch.writes().count() == self.digests.len()
     }
 
-    /// Whether it carries anything that was sealed.
-    pub fn has_values(&self) -> bool {
+    /// Whether it has anything but tombstones, which need no encryption key.
+    pub(super) fn has_values(&self) -> bool {
         self.batch.writes().any(|write| write.value.is_some())
     }
 }

@@ -1,4 +1,4 @@
-//! What a session has seen: the least that it will accept from now on.
+//! What a session has seen, and so the oldest versions that it will accept from now on.
 //!
 //! A context only grows. Recent versions are listed key by key, and older ones are folded into
 //! frontiers, so its size does not follow the number of keys touched.
@@ -8,54 +8,80 @@ use std::collections::BTreeMap;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use super::{Frontier, Stamp};
+use super::frontier::Frontier;
+use super::stamp::Stamp;
+use crate::catalog::KeyspaceEntry;
 use crate::ids::Time;
+use crate::policy::Consistency;
 
+/// Whether writes carry their writer's context: true in a causal keyspace, not in a monotonic one.
+pub(super) fn tracks_causes(entry: &KeyspaceEntry) -> bool {
+    entry.policy.consistency() == Consistency::Causal
+}
+
+/// A lower bound on the version of every key. In a batch's header, it is the writes' causes.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Context {
     /// No earlier than any version that it stands for. The session's next write comes after it.
     pub time: Time,
     /// All of them apply. There are several only between a merge and the next fold.
     pub frontiers: Vec<Frontier>,
+    /// The newest version seen of each key that has not been folded.
     pub entries: BTreeMap<Bytes, Stamp>,
 }
 
 impl Context {
-    /// Returns whether that was news.
+    /// Records a version of a key. Returns whether it is newer than the one recorded.
     pub fn observe(&mut self, key: &Bytes, stamp: Stamp) -> bool {
-        let is_news = self.entries.get(key).is_none_or(|seen| *seen < stamp);
-        if is_news {
+        let has_grown = self.entries.get(key).is_none_or(|seen| *seen < stamp);
+        if has_grown {
             self.time = self.time.max(stamp.time);
             self.entries.insert(key.clone(), stamp);
         }
-        is_news
+        has_grown
     }
 
-    /// Takes the later of the two for each key. Returns whether anything was news.
-    pub fn merge(&mut self, other: &Self) -> bool {
-        let mut is_news = other.time > self.time;
+    /// Takes the later of the two for each key. Returns whether the context grew.
+    pub(super) fn merge(&mut self, other: &Self) -> bool {
+        let mut has_grown = other.time > self.time;
         self.time = self.time.max(other.time);
         for frontier in &other.frontiers {
-            is_news |= self.require(frontier);
+            has_grown |= self.require(frontier);
         }
         for (key, &stamp) in &other.entries {
-            is_news |= self.observe(key, stamp);
+            has_grown |= self.observe(key, stamp);
         }
-        is_news
+        has_grown
     }
 
-    /// Puts `frontier` in the place of `folded`, for which it stands. What came since stays.
+    /// Replaces the parts of `folded` by `frontier`, which stands for them. Later additions stay.
     pub(super) fn fold(&mut self, folded: &Self, frontier: &Frontier) {
+        let before = cfg!(debug_assertions).then(|| self.clone());
         let entries = &folded.entries;
         self.entries
             .retain(|key, stamp| entries.get(key).is_none_or(|folded| folded < stamp));
         self.frontiers
             .retain(|own| !folded.frontiers.iter().any(|folded| folded.implies(own)));
         self.require(frontier);
+        debug_assert!(
+            before.is_none_or(|before| {
+                let mut unfolded = self.clone();
+                unfolded.merge(folded);
+                unfolded.includes(&before) && self.implies(frontier)
+            }),
+            "a fold drops only what its frontier stands for"
+        );
+    }
+
+    /// Whether its own parts demand at least what those of `other` do.
+    pub(super) fn includes(&self, other: &Self) -> bool {
+        self.time >= other.time
+            && (other.entries.iter()).all(|(key, stamp)| self.entries.get(key) >= Some(stamp))
+            && other.frontiers.iter().all(|theirs| self.implies(theirs))
     }
 
     /// How many entries and frontiers it lists.
-    pub fn parts(&self) -> usize {
+    pub(super) fn parts(&self) -> usize {
         self.entries.len() + self.frontiers.len()
     }
 
@@ -68,11 +94,16 @@ impl Context {
             .sum()
     }
 
+    fn implies(&self, frontier: &Frontier) -> bool {
+        self.frontiers.iter().any(|own| own.implies(frontier))
+    }
+
+    /// Adds a frontier. Returns whether the context grew.
     fn require(&mut self, frontier: &Frontier) -> bool {
-        if self.frontiers.iter().any(|own| own.implies(frontier)) {
+        if self.implies(frontier) {
             return false;
         }
-        if !self.frontiers.iter_mut().any(|own| own.absorb(frontier)) {
+        if !self.frontiers.iter_mut().any(|own| own.raise_to(frontier)) {
             self.frontiers.push(frontier.clone());
         }
         true

@@ -4,8 +4,8 @@ use std::fmt;
 
 use bytes::Bytes;
 
-use super::batch::Verified;
-use super::{Batch, show};
+use super::batch::{Batch, VerifiedBatch};
+use super::quote::quote_key;
 use crate::catalog::KeyspaceEntry;
 use crate::codec::{decode, encode};
 use crate::identity::Root;
@@ -38,7 +38,8 @@ impl Equivocation {
         &self.proof
     }
 
-    pub(super) fn between(one: &Verified, other: &Verified) -> Option<Self> {
+    /// The proof, if the two batches have one author and a pair of twins.
+    pub(super) fn between(one: &VerifiedBatch, other: &VerifiedBatch) -> Option<Self> {
         let (_, write, _) = one.versions().find(|(_, write, stamp)| {
             let mut others = other.versions();
             others.any(|(_, twin, twins)| twin.key == write.key && twins.is_twin_of(stamp))
@@ -63,7 +64,7 @@ impl Equivocation {
 
 impl fmt::Display for Equivocation {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let (writer, key) = (&self.writer, show(&self.key));
+        let (writer, key) = (&self.writer, quote_key(&self.key));
         write!(
             formatter,
             "{writer} signed two values of {key} with one timestamp, so do not rely on either; \
@@ -74,7 +75,7 @@ impl fmt::Display for Equivocation {
 
 impl fmt::Debug for Equivocation {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let (writer, key) = (&self.writer, show(&self.key));
+        let (writer, key) = (&self.writer, quote_key(&self.key));
         write!(formatter, "Equivocation of {writer} on {key}")
     }
 }

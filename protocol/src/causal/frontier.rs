@@ -10,7 +10,7 @@ use std::collections::BTreeMap;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use super::quorums::Quorums;
+use super::quorums::Quorum;
 use crate::catalog::{Catalog, KeyspaceEntry};
 use crate::codec::encode;
 use crate::identity::{Credential, Signature};
@@ -22,34 +22,40 @@ const DOMAIN: &str = "causal witness";
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Position(pub u64);
 
-/// How far a feed goes, or has been copied.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Mark {
-    /// When the node took the keyspace on. One that gives it up and returns starts a new feed.
+/// How far a feed goes, or has been copied. A later feed of the same node sorts higher.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Watermark {
+    /// When the feed's node got the keyspace. A node that loses it and gets it back starts a new feed.
     pub joined: Epoch,
+    /// The last position that is included.
     pub position: Position,
 }
 
+/// One node's part of a frontier.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Witness {
+    /// The end of the node's feed at a moment when it had all of the context.
     pub position: Position,
-    /// Where writers are untrusted, so that none can invent a frontier that nobody reaches.
+    /// Present if writers are untrusted, so that none can invent a frontier that no node reaches.
     pub signature: Option<Signature>,
 }
 
+/// Stands for a context: the word of `2b + 1` nodes or more that their feeds include it.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Frontier {
     /// The epoch of the keyspace's last change when the witnesses spoke.
     pub epoch: Epoch,
+    /// By the node that spoke.
     pub witnesses: BTreeMap<NodeId, Witness>,
 }
 
 /// What one node has: its own feed, and its copies of the others'.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Coverage {
-    /// It holds every frontier of an earlier epoch, even if the witnesses have since left.
+    /// The node holds every frontier from before this epoch, even if its witnesses have left.
     pub settled: Epoch,
-    pub feeds: BTreeMap<NodeId, Mark>,
+    /// How far it has each node's feed.
+    pub feeds: BTreeMap<NodeId, Watermark>,
 }
 
 impl Witness {
@@ -62,6 +68,7 @@ impl Witness {
         }
     }
 
+    /// Whether `node` could have given this: it is signed if, and only if, the policy says so.
     pub(super) fn is_from(&self, node: NodeId, catalog: &Catalog, entry: &KeyspaceEntry) -> bool {
         if !entry.policy.untrusted_writers() {
             return self.signature.is_none();
@@ -86,11 +93,11 @@ impl Frontier {
         let genuine = |(&node, witness): (_, &Witness)| witness.is_from(node, catalog, entry);
         self.epoch < entry.changed
             || self.epoch == entry.changed
-                && Quorums::witnesses(entry).are_met(|node| self.witnesses.contains_key(&node))
+                && Quorum::witnesses(entry).reached(|node| self.witnesses.contains_key(&node))
                 && self.witnesses.iter().all(genuine)
     }
 
-    /// Whether to hold this is to hold `other` too.
+    /// Whether a node that holds this frontier also holds `other`.
     pub(super) fn implies(&self, other: &Self) -> bool {
         let reaches = |(node, own): (_, &Witness)| {
             let theirs = other.witnesses.get(node);
@@ -99,30 +106,36 @@ impl Frontier {
         self.epoch == other.epoch && self.witnesses.iter().all(reaches)
     }
 
-    /// Raises this to imply `other` as well, if the two have the same witnesses.
-    pub(super) fn absorb(&mut self, other: &Self) -> bool {
+    /// Raises this frontier to imply `other` as well. Returns false, and changes nothing, unless the
+    /// two have the same epoch and witnesses.
+    pub(super) fn raise_to(&mut self, other: &Self) -> bool {
         if self.epoch != other.epoch || !self.witnesses.keys().eq(other.witnesses.keys()) {
             return false;
         }
+        let before = cfg!(debug_assertions).then(|| self.clone());
         for (own, theirs) in self.witnesses.values_mut().zip(other.witnesses.values()) {
             if theirs.position > own.position {
                 *own = *theirs;
             }
         }
+        debug_assert!(
+            before.is_none_or(|before| self.implies(&before)) && self.implies(other),
+            "a frontier only rises"
+        );
         true
     }
 }
 
 impl Coverage {
     /// Whether `node`, if this is truly its coverage, has all that `frontier` stands for.
-    pub fn holds(&self, node: NodeId, frontier: &Frontier, faulty: usize) -> bool {
+    pub(super) fn holds(&self, node: NodeId, frontier: &Frontier, faulty: usize) -> bool {
         let reaches = |witness: NodeId| {
             let both = self
                 .feeds
                 .get(&witness)
                 .zip(frontier.witnesses.get(&witness));
-            both.is_some_and(|(mark, witness)| {
-                mark.joined <= frontier.epoch && mark.position >= witness.position
+            both.is_some_and(|(watermark, witness)| {
+                watermark.joined <= frontier.epoch && watermark.position >= witness.position
             })
         };
         let witnesses = frontier.witnesses.keys();
@@ -136,7 +149,7 @@ impl Coverage {
 pub(super) mod tests {
     use super::*;
 
-    pub fn frontier(positions: &[(u32, u64)]) -> Frontier {
+    pub(in crate::causal) fn frontier(positions: &[(u32, u64)]) -> Frontier {
         let witness = |&(node, position)| {
             let (position, signature) = (Position(position), None);
             let witness = Witness {
@@ -152,13 +165,13 @@ pub(super) mod tests {
     }
 
     fn coverage(joined: u64, positions: &[(u32, u64)]) -> Coverage {
-        let mark = |&(node, position)| {
+        let watermark = |&(node, position)| {
             let (joined, position) = (Epoch(joined), Position(position));
-            (NodeId(node), Mark { joined, position })
+            (NodeId(node), Watermark { joined, position })
         };
         Coverage {
             settled: Epoch(5),
-            feeds: positions.iter().map(mark).collect(),
+            feeds: positions.iter().map(watermark).collect(),
         }
     }
 

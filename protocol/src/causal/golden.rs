@@ -2,22 +2,22 @@
 
 use bytes::Bytes;
 
-use super::batch::{Batch, Draft, Header, Verified, Write};
+use super::batch::{Batch, Draft, Header, VerifiedBatch, Write};
 use super::equivocation::Equivocation;
 use super::frontier::{Coverage, Position, Witness};
-use super::message::{Copied, Head, Listing, Loaded, Oldest, Request, Vouched};
-use super::saved::{SavedContext, Snapshot};
-use super::server::replica::State;
-use super::server::store::{Manifest, Row};
+use super::message::{CausalRequest, Copied, Head, Listing, Loaded, Oldest, Vouched};
+use super::saved::{ContextSnapshot, SavedContext};
+use super::server::record::ReplicaRecord;
+use super::server::tables::{FeedRecord, Manifest};
 use super::server::versions::Versions;
 use crate::golden::{Cluster, Frozen, Types, replay};
 use crate::ids::{Digest, KeyEpoch, Time};
-use crate::runtime::Service;
+use crate::runtime::{InKeyspace, Service};
 
 #[test]
 fn types() {
     Types::check("causal", |types| {
-        types.pin::<Request>("request");
+        types.pin::<InKeyspace<CausalRequest>>("request");
         types.pin::<Time>("reply to a write");
         types.pin::<Listing>("reply to a read");
         types.pin::<Vec<Batch>>("reply to a fetch");
@@ -29,16 +29,16 @@ fn types() {
         types.pin::<Oldest>("reply with the oldest key");
         types.pin::<Copied>("reply with a page of contexts");
         types.pin::<Coverage>("reply with the coverage");
-        types.pin::<State>("stored state of a keyspace");
+        types.pin::<ReplicaRecord>("stored state of a keyspace");
         types.pin::<Versions>("stored versions of a key");
-        types.pin::<Row>("stored row of the feed");
+        types.pin::<FeedRecord>("stored row of the feed");
         types.pin::<Header>("stored header");
         types.pin::<Manifest>("stored manifest");
         types.pin::<Vec<SavedContext>>("stored contexts");
     });
 }
 
-fn batch(cluster: &Cluster, value: &'static str) -> Verified {
+fn batch(cluster: &Cluster, value: &'static str) -> VerifiedBatch {
     let long = Bytes::from(vec![7; 1025]);
     let writes = [("a", Some(value.into())), ("b", None), ("c", Some(long))];
     let writes = writes.map(|(key, value)| Write {
@@ -82,12 +82,12 @@ fn signatures() {
         witness.is_from(Cluster::NODE, &cluster.catalog, entry)
     });
 
-    let snapshot = Snapshot {
+    let snapshot = ContextSnapshot {
         keyspace: entry.id,
         session: "session".to_owned(),
         resets: 2,
         replaces: vec![Digest::of(b"earlier")],
-        ..Snapshot::default()
+        ..ContextSnapshot::default()
     };
     frozen.signed("context", &snapshot.sign(&cluster.client), |saved| {
         saved.owner(root, entry.id).is_some()

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::Context;
+use super::context::Context;
 use crate::codec::encode;
 use crate::identity::{Chain, Credential, PublicKey, Root, Signature};
 use crate::ids::{Digest, KeyspaceId};
@@ -12,8 +12,10 @@ pub(super) const MAX_SAVED_BYTES: usize = 1 << 20;
 pub(super) const MAX_REPLACED: usize = 256;
 pub(super) const MAX_NAME_BYTES: usize = 64;
 
+/// A session's context at one moment, as its owner signs it.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Snapshot {
+pub struct ContextSnapshot {
+    /// Keeps it from being replayed in another keyspace.
     pub keyspace: KeyspaceId,
     /// Which of its owner's sessions it belongs to.
     pub session: String,
@@ -21,21 +23,27 @@ pub struct Snapshot {
     pub resets: u64,
     /// The ids of the saved contexts that were merged into this one.
     pub replaces: Vec<Digest>,
+    /// What the session had seen.
     pub context: Context,
 }
 
+/// A signed snapshot, not yet checked.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct SavedContext {
-    pub snapshot: Snapshot,
+    /// What the signature covers.
+    pub snapshot: ContextSnapshot,
+    /// The owner's certificates.
     pub chain: Chain,
+    /// The owner's, over the snapshot's id.
     pub signature: Signature,
 }
 
-impl Snapshot {
-    pub fn id(&self) -> Digest {
+impl ContextSnapshot {
+    pub(super) fn id(&self) -> Digest {
         Digest::of_parts(DOMAIN, &[&encode(self)])
     }
 
+    /// Makes `credential` its owner.
     pub fn sign(self, credential: &Credential) -> SavedContext {
         SavedContext {
             chain: credential.chain.clone(),
@@ -49,12 +57,14 @@ impl SavedContext {
     /// Whose it is, if it is genuine, within the limits, and for this keyspace.
     pub(super) fn owner(&self, root: &Root, keyspace: KeyspaceId) -> Option<PublicKey> {
         let snapshot = &self.snapshot;
-        let key = root.verify(&self.chain).ok()?.key;
-        let is_valid = snapshot.keyspace == keyspace
+        let is_well_formed = snapshot.keyspace == keyspace
             && snapshot.session.len() <= MAX_NAME_BYTES
             && snapshot.replaces.len() <= MAX_REPLACED
-            && snapshot.context.size_bytes() <= MAX_SAVED_BYTES
-            && key.verify(DOMAIN, &snapshot.id().0, &self.signature);
-        is_valid.then_some(key)
+            && snapshot.context.size_bytes() <= MAX_SAVED_BYTES;
+        if !is_well_formed {
+            return None;
+        }
+        let signer = root.verify_signed(&self.chain, DOMAIN, &snapshot.id().0, &self.signature);
+        Some(signer.ok()?.key)
     }
 }

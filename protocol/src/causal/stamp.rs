@@ -25,23 +25,37 @@ impl Writer {
     }
 }
 
-/// Ordered field by field. The time is a clock's reading, so it tells nothing of how often the key
-/// was written.
+/// A version's timestamp. Stamps are ordered field by field, and the last writer wins.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Stamp {
+    /// A clock's reading, so it tells nothing of how often the key was written.
     pub time: Time,
+    /// Breaks ties between batches of the same time.
     pub writer: Writer,
     /// Of the key and the value as first written.
     pub digest: Digest,
-    /// For the same value under a later key: that key, and the digest of the new ciphertext. It
-    /// sorts just after the original, and so before every later write.
+    /// Set if the value was re-encrypted: the newer encryption key, and the new write's digest.
+    /// Such a stamp sorts just after the original, and so before every later write.
     pub resealed: Option<(KeyEpoch, Digest)>,
+}
+
+/// What nodes must agree on for a version to be believed. It fixes the value and the causes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Version {
+    /// Its digest covers the key and the value.
+    pub stamp: Stamp,
+    /// The id of the batch that wrote it, which covers the causes.
+    pub batch: Digest,
+    /// The encryption key that the value is under.
+    pub key_epoch: KeyEpoch,
+    /// Whether it records that the key was deleted.
+    pub is_tombstone: bool,
 }
 
 impl Stamp {
     /// The stamp that the value had when it was first written.
     #[must_use]
-    pub fn original(self) -> Self {
+    pub(super) fn original(self) -> Self {
         let resealed = None;
         Self { resealed, ..self }
     }
@@ -52,7 +66,7 @@ impl Stamp {
     }
 
     /// Whether one writer gave one time to two values. An honest writer never does.
-    pub fn is_twin_of(&self, other: &Self) -> bool {
+    pub(super) fn is_twin_of(&self, other: &Self) -> bool {
         (self.time, self.writer) == (other.time, other.writer)
             && self.digest != other.digest
             && self.resealed.or(other.resealed).is_none()

@@ -1,74 +1,94 @@
-//! Keeps a context small, by trading its entries for a frontier that nodes bear witness to.
+//! Keeps a context small, by trading its entries for a frontier that nodes are witnesses of.
 //!
-//! Folding is housekeeping: if too few nodes are at hand, the session goes on with its entries.
+//! Folding is best effort: if too few nodes are in reach, the session goes on with its entries.
 
 use std::collections::BTreeMap;
+use std::mem;
+use std::sync::Arc;
 use std::time::Duration;
 
+use futures_util::lock::Mutex as AsyncMutex;
+use parking_lot::Mutex;
 use quorate_engine::Result;
 
-use super::canvass::{Canvass, lied};
-use super::{Handle, take_turn};
+use super::deadline::{link_within, lock_within};
+use super::hedge::{HedgedFanout, not_genuine};
+use super::seen::SessionContext;
 use crate::causal::batch::MAX_FRONTIERS;
-use crate::causal::quorums::Quorums;
-use crate::causal::{Body, Context, Frontier, Heads, Vouched};
-use crate::ids::Time;
-use crate::runtime::Operation;
+use crate::causal::context::Context;
+use crate::causal::frontier::Frontier;
+use crate::causal::message::{Heads, Vouch, Vouched};
+use crate::causal::quorums::Quorum;
+use crate::ids::{KeyspaceId, Time};
+use crate::runtime::{Link, Operation};
 
 /// A context that is to be sent is folded once it has this many parts.
-pub const FOLD_AT: usize = 16;
+pub(super) const FOLD_AT: usize = 16;
 /// A write waits for the fold if the context has this many.
-pub const WAIT_AT: usize = 64;
-/// A context that is only kept in memory may grow further.
-pub const IDLE_FOLD_AT: usize = 512;
-const LONGEST_FOLD: Duration = Duration::from_secs(1);
+pub(super) const WAIT_AT: usize = 64;
+/// A context that is only kept in memory may grow to this many.
+pub(super) const IDLE_FOLD_AT: usize = 512;
+const FOLD_TIMEOUT: Duration = Duration::from_secs(1);
 const PAUSE_AFTER_FAILURE: Duration = Duration::from_millis(500);
 
+/// Decides when one session's context is folded, and folds it.
+pub(super) struct Folds {
+    keyspace: KeyspaceId,
+    context: Arc<SessionContext>,
+    /// Held during a fold that is only due to the context's size, so that calls share it.
+    folding: AsyncMutex<()>,
+    status: Mutex<Status>,
+}
+
 #[derive(Default)]
-pub struct Folds {
+struct Status {
     in_background: bool,
-    /// When the last one ended, if it failed. Nobody waits for folds until one succeeds again.
+    /// When the last fold ended, if it failed. No call waits for folds until one succeeds again.
     failed_at: Option<Duration>,
 }
 
-impl Handle {
-    /// Starts a fold if the context has this many parts.
-    pub(super) fn fold_soon(&self, parts: usize) {
-        let mut state = self.session.state.lock();
-        let uptime = self.link.clock().uptime;
-        let pausing = |failed_at| uptime < failed_at + PAUSE_AFTER_FAILURE;
-        if state.context.parts() < parts
-            || state.folds.failed_at.is_some_and(pausing)
-            || std::mem::replace(&mut state.folds.in_background, true)
-        {
+impl Folds {
+    pub(super) fn new(keyspace: KeyspaceId, context: Arc<SessionContext>) -> Self {
+        Self {
+            keyspace,
+            context,
+            folding: AsyncMutex::new(()),
+            status: Mutex::default(),
+        }
+    }
+
+    /// Starts a fold in the background, if the context has this many parts.
+    pub(super) fn start_if_due(self: &Arc<Self>, link: &Link, parts: usize) {
+        if self.context.parts() < parts {
             return;
         }
-        drop(state);
-        let handle = self.with_timeout(LONGEST_FOLD);
-        self.link.spawn(async move {
-            handle.fold_in_turn(&handle.operation(), parts).await;
-            handle.session.state.lock().folds.in_background = false;
+        let (mut status, uptime) = (self.status.lock(), link.clock().uptime);
+        let is_pausing = (status.failed_at).is_some_and(|at| uptime < at + PAUSE_AFTER_FAILURE);
+        if is_pausing || mem::replace(&mut status.in_background, true) {
+            return;
+        }
+        drop(status);
+        let (folds, own_link) = (Arc::clone(self), link.with_timeout(FOLD_TIMEOUT));
+        link.spawn(async move {
+            let operation = own_link.operation(folds.keyspace);
+            folds.fold_if_due(&operation, parts).await;
+            folds.status.lock().in_background = false;
         });
     }
 
-    /// A context of at most `most_bytes` that stands for all that the session had seen when this
+    /// A context of at most `max_bytes` that stands for all that the session had seen when this
     /// was called. One with `parts` parts is folded first, unless folds are failing.
     pub(super) async fn context_to_send(
         &self,
         operation: &Operation,
         parts: usize,
-        most_bytes: usize,
+        max_bytes: usize,
     ) -> Result<Context> {
-        let is_worth_waiting = {
-            let state = self.session.state.lock();
-            state.context.parts() >= parts && state.folds.failed_at.is_none()
-        };
-        if is_worth_waiting {
-            let brief = self.within(operation, LONGEST_FOLD.min(operation.time_left() / 2));
-            self.fold_in_turn(&brief.operation(), parts).await;
+        if self.context.parts() >= parts {
+            self.wait_briefly(operation, parts).await;
         }
-        let mut context = self.context();
-        if context.size_bytes() > most_bytes || context.frontiers.len() > MAX_FRONTIERS {
+        let mut context = self.context.get();
+        if context.size_bytes() > max_bytes || context.frontiers.len() > MAX_FRONTIERS {
             context.frontiers = vec![self.fold(operation, &context).await?];
             context.entries.clear();
         }
@@ -76,79 +96,80 @@ impl Handle {
     }
 
     /// Keeps reads from piling up frontiers faster than folds in the background remove them.
-    pub(super) async fn fold_frontiers(&self, operation: &Operation) {
-        let is_due = {
-            let state = self.session.state.lock();
-            state.context.frontiers.len() > MAX_FRONTIERS && state.folds.failed_at.is_none()
-        };
-        if is_due {
-            let brief = self.within(operation, LONGEST_FOLD.min(operation.time_left() / 2));
-            Box::pin(self.fold_in_turn(&brief.operation(), MAX_FRONTIERS)).await;
+    pub(super) async fn limit_frontiers(&self, operation: &Operation) {
+        if self.context.frontier_count() > MAX_FRONTIERS {
+            Box::pin(self.wait_briefly(operation, MAX_FRONTIERS)).await;
         }
     }
 
+    /// Spends up to half of a call's time on a fold, unless folds are failing.
+    async fn wait_briefly(&self, call: &Operation, parts: usize) {
+        if self.status.lock().failed_at.is_some() {
+            return;
+        }
+        let link = link_within(call, FOLD_TIMEOUT.min(call.time_left() / 2));
+        self.fold_if_due(&link.operation(self.keyspace), parts)
+            .await;
+    }
+
     /// Folds after any fold that is under way, if the context has this many parts even then.
-    async fn fold_in_turn(&self, operation: &Operation, parts: usize) {
-        let turn = take_turn(&self.session.folding, operation).await;
-        let context = self.context();
-        if turn.is_some() && context.parts() >= parts {
+    async fn fold_if_due(&self, operation: &Operation, parts: usize) {
+        let guard = lock_within(&self.folding, operation).await;
+        let context = self.context.get();
+        if guard.is_some() && context.parts() >= parts {
             self.fold(operation, &context).await.ok();
         }
     }
 
     async fn fold(&self, operation: &Operation, context: &Context) -> Result<Frontier> {
         loop {
-            let found = self.gather_witnesses(operation, context, Heads::default());
-            if let Some((frontier, _)) = found.await? {
-                let mut state = self.session.state.lock();
-                state.context.fold(context, &frontier);
-                state.folds.failed_at = None;
+            let found = gather_witnesses(operation, context, Heads::default()).await?;
+            if let Some((frontier, _)) = found {
+                self.context.note_folded(context, &frontier);
+                self.status.lock().failed_at = None;
                 return Ok(frontier);
             }
-            let outcome = operation.retry().await;
-            if outcome.is_err() {
-                self.session.state.lock().folds.failed_at = Some(self.link.clock().uptime);
+            if let Err(error) = operation.retry().await {
+                self.status.lock().failed_at = Some(operation.link().clock().uptime);
+                return Err(error);
             }
-            outcome?;
         }
     }
+}
 
-    /// One attempt at a frontier that stands for `context` and `heads`. With it comes a time that
-    /// is no earlier than any version in it, and that no faulty node can have inflated.
-    pub(super) async fn gather_witnesses(
-        &self,
-        operation: &Operation,
-        context: &Context,
-        heads: Heads,
-    ) -> Result<Option<(Frontier, Time)>> {
-        let (entry, catalog, context) = (operation.entry()?, operation.catalog(), context.clone());
-        // More witnesses than are needed let more of them be down when others copy their feeds.
-        let (wanted, needed) = (Quorums::context(&entry), Quorums::witnesses(&entry));
-        let body = Body::Vouch { context, heads };
-        let mut canvass = Canvass::<Vouched>::new(operation, &entry, wanted.clone(), body);
-        let (mut witnesses, mut times) = (BTreeMap::new(), Vec::new());
-        while !wanted.are_met(|node| witnesses.contains_key(&node)) {
-            let next = if needed.are_met(|node| witnesses.contains_key(&node)) {
-                canvass.next_prompt().await
-            } else {
-                canvass.next().await
-            };
-            let Some((node, Vouched { witness, latest })) = next else {
-                break;
-            };
-            if witness.is_from(node, &catalog, &entry) {
-                witnesses.insert(node, witness);
-                times.push(latest);
-            } else {
-                canvass.reject(node, lied("a signature"));
-            }
+/// One attempt at a frontier that stands for `context` and `heads`. With it comes a time that is no
+/// earlier than any version in it, and that no Byzantine node can have inflated.
+pub(super) async fn gather_witnesses(
+    operation: &Operation,
+    context: &Context,
+    heads: Heads,
+) -> Result<Option<(Frontier, Time)>> {
+    let (entry, catalog, context) = (operation.entry()?, operation.catalog(), context.clone());
+    // With spare witnesses, more of them can be down when other nodes copy their feeds.
+    let (wanted, needed) = (Quorum::context(&entry), Quorum::witnesses(&entry));
+    let mut fanout = HedgedFanout::new(operation, &entry, wanted, Vouch { context, heads });
+    let (mut witnesses, mut times) = (BTreeMap::new(), Vec::new());
+    while !wanted.reached(|node| witnesses.contains_key(&node)) {
+        let next = if needed.reached(|node| witnesses.contains_key(&node)) {
+            fanout.next_prompt().await
+        } else {
+            fanout.next().await
+        };
+        let Some((node, Vouched { witness, latest })) = next else {
+            break;
+        };
+        if witness.is_from(node, &catalog, &entry) {
+            witnesses.insert(node, witness);
+            times.push(latest);
+        } else {
+            fanout.reject(node, not_genuine("a signature"));
         }
-        if !needed.are_met(|node| witnesses.contains_key(&node)) {
-            return Ok(None);
-        }
-        times.sort_unstable();
-        let epoch = entry.changed;
-        let time = times[entry.policy.faulty()];
-        Ok(Some((Frontier { epoch, witnesses }, time)))
     }
+    if !needed.reached(|node| witnesses.contains_key(&node)) {
+        return Ok(None);
+    }
+    debug_assert_eq!(times.len(), witnesses.len(), "each witness counts once");
+    times.sort_unstable();
+    let (epoch, time) = (entry.changed, times[entry.policy.faulty()]);
+    Ok(Some((Frontier { epoch, witnesses }, time)))
 }

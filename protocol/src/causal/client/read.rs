@@ -4,270 +4,217 @@
 //! list is fetched with its signature and written back, before anything can come to depend on it.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::future::join_all;
+use quorate_engine::{ErrorKind, Result};
 
-use super::Handle;
-use super::canvass::{Canvass, lied};
 use super::fold::IDLE_FOLD_AT;
-use super::tally::{Evidence, Found, Row, Tally};
+use super::hedge::{HedgedFanout, not_genuine};
+use super::reconcile::{Evidence, Listings, ReadResult};
+use super::session::Session;
+use super::transfer::{Purpose, fetch, store_on_quorum};
 use crate::catalog::KeyspaceEntry;
-use crate::causal::quorums::Quorums;
-use crate::causal::{Batch, Body, Context, Equivocation, Listing, Request, Stamp};
-use crate::causal::{Verified, Version};
+use crate::causal::batch::VerifiedBatch;
+use crate::causal::context::Context;
+use crate::causal::message::Read;
+use crate::causal::quorums::Quorum;
+use crate::causal::stamp::Stamp;
+use crate::identity::Right;
 use crate::ids::NodeId;
-use crate::runtime::{Operation, Refusal, Service, Span};
+use crate::runtime::{Link, Operation, Page, Refusal, Span};
 
 const WRITE_BACKS_AT_ONCE: usize = 32;
-const MAX_EQUIVOCATIONS: usize = 64;
-const LONGEST_INQUEST: Duration = Duration::from_secs(1);
 
-impl Handle {
-    /// One attempt at the first keys of a span. What it finds is in the context when it returns.
-    pub(super) async fn read(
-        &self,
-        operation: &Operation,
-        entry: &KeyspaceEntry,
-        span: &Span,
-        limit: usize,
-    ) -> Option<Found> {
-        if span.is_empty() {
-            return Some(Found::default());
-        }
-        self.fold_frontiers(operation).await;
-        let (context, limit) = (self.context_within(span), limit.max(1));
-        let body = |contents| Body::Read {
-            span: span.clone(),
-            limit,
-            contents,
-        };
-        let quorums = Quorums::read(entry);
-        let canvass = Canvass::<Listing>::new(operation, entry, quorums.clone(), body(false));
-        let mut canvass = canvass.asking_first(body(true));
-        let listings = BTreeMap::new();
-        let mut tally = Tally {
-            entry,
-            span,
-            listings,
-        };
-        let (mut evidence, mut is_judged) = (Evidence::default(), true);
-        loop {
-            let reply = canvass.next().await;
-            let is_last = reply.is_none();
-            match reply {
-                Some((node, listing)) if tally.is_plausible(&listing) => {
-                    tally.listings.insert(node, listing);
-                    is_judged = false;
+/// The call that a page is read for.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum ReadKind {
+    Get,
+    /// Leaves out a value that an untrusted writer made undecryptable, so that it cannot hide the
+    /// keys around it.
+    Scan,
+}
+
+/// Reads and decrypts the first keys of a span.
+pub(super) async fn read_page(
+    link: &Link,
+    session: &Session,
+    (span, limit): (Span, usize),
+    kind: ReadKind,
+) -> Result<Page> {
+    let operation = session.begin(link, Right::Read).await?;
+    loop {
+        let entry = operation.entry()?;
+        let cipher = session.keyring.cipher(&operation, &entry).await?;
+        let may_skip = kind == ReadKind::Scan && entry.policy.untrusted_writers();
+        if let Some(result) = try_read(session, &operation, &entry, &span, limit).await {
+            let rows = result.rows.into_iter().filter_map(|(key, row)| {
+                match cipher.open(&key, row.key_epoch, row.value?) {
+                    Err(error) if may_skip && error.kind() == ErrorKind::Damaged => {
+                        tracing::warn!("left out of a scan: {error}");
+                        None
+                    }
+                    opened => Some(opened.map(|value| (key, value))),
                 }
-                Some((node, _)) => canvass.reject(node, lied("a listing")),
-                None if is_judged => return None,
-                None => {}
+            });
+            let rest = result.rest;
+            match rows.collect::<Result<_>>() {
+                Ok(rows) => return Ok(Page { rows, rest }),
+                Err(error) if error.kind() == ErrorKind::Unavailable => {}
+                Err(error) => return Err(error),
             }
-            if is_judged || !(is_last || quorums.are_met(|it| tally.listings.contains_key(&it))) {
-                continue;
-            }
-            while let Err((node, why)) =
-                self.prove(operation, &tally, &context, &mut evidence).await
-            {
-                tally.listings.remove(&node);
-                canvass.reject(node, why);
-            }
-            let mut seen = context.clone();
-            if let Some(found) = tally.walk(&mut seen, &evidence, limit) {
-                self.note_read(&seen);
-                self.look_for_twins(operation, &tally, &found).await;
-                return Some(found);
-            }
-            for node in tally.laggards(&context) {
+        }
+        operation.retry().await?;
+    }
+}
+
+/// One attempt at the first keys of a span. What it finds is in the context when it returns.
+pub(super) async fn try_read(
+    session: &Session,
+    operation: &Operation,
+    entry: &KeyspaceEntry,
+    span: &Span,
+    limit: usize,
+) -> Option<ReadResult> {
+    if span.is_empty() {
+        return Some(ReadResult::default());
+    }
+    session.folds.limit_frontiers(operation).await;
+    let limit = limit.max(1);
+    let mut attempt = ReadAttempt {
+        session,
+        operation,
+        context: session.context.within(span),
+        listings: Listings::new(entry, span),
+        evidence: Evidence::default(),
+    };
+    let request = |contents| Read {
+        span: span.clone(),
+        limit,
+        contents,
+    };
+    let quorum = Quorum::read(entry);
+    let fanout = HedgedFanout::new(operation, entry, quorum, request(false));
+    let mut fanout = fanout.asking_first(request(true));
+    let mut has_new_listing = false;
+    loop {
+        let reply = fanout.next().await;
+        let is_last = reply.is_none();
+        match reply {
+            Some((node, listing)) => match attempt.listings.insert(node, listing) {
+                true => has_new_listing = true,
+                false => fanout.reject(node, not_genuine("a listing")),
+            },
+            None if !has_new_listing => return None,
+            None => {}
+        }
+        if !has_new_listing || !(is_last || quorum.reached(|node| attempt.listings.has(node))) {
+            continue;
+        }
+        while let Err((node, why)) = attempt.gather_evidence().await {
+            attempt.listings.remove(node);
+            fanout.reject(node, why);
+        }
+        if let Some(result) = attempt.conclude(limit) {
+            let equivocations = &session.equivocations;
+            (equivocations.investigate(operation, &attempt.listings, &result)).await;
+            return Some(result);
+        }
+        has_new_listing = false;
+        fanout.ask_another();
+    }
+}
+
+struct ReadAttempt<'a> {
+    session: &'a Session,
+    operation: &'a Operation,
+    /// The session's context for the span, as it was when the attempt began.
+    context: Context,
+    listings: Listings<'a>,
+    evidence: Evidence,
+}
+
+impl ReadAttempt<'_> {
+    /// Adds to the session's context what the evidence allows it to read. If that is nothing, it
+    /// blames the nodes that lag.
+    fn conclude(&self, limit: usize) -> Option<ReadResult> {
+        let mut seen = self.context.clone();
+        let Some(result) = self.listings.walk(&mut seen, &self.evidence, limit) else {
+            for node in self.listings.laggards(&self.context) {
                 let why = "has only older data than the session has seen";
-                operation.blame(node, Refusal::NotReady(why.into()));
+                self.operation.blame(node, Refusal::NotReady(why.into()));
             }
-            is_judged = true;
-            canvass.ask_another();
-        }
-    }
-
-    /// The part of the context that bears on a span.
-    fn context_within(&self, span: &Span) -> Context {
-        let context = &self.session.state.lock().context;
-        let entries = context.entries.range::<[u8], _>(span.bounds());
-        Context {
-            time: context.time,
-            frontiers: context.frontiers.clone(),
-            entries: entries.map(|(key, stamp)| (key.clone(), *stamp)).collect(),
-        }
-    }
-
-    fn note_read(&self, seen: &Context) {
-        {
-            let state = &mut *self.session.state.lock();
-            state.stored.changes += u64::from(state.context.merge(seen));
-        }
-        self.fold_soon(IDLE_FOLD_AT);
+            return None;
+        };
+        debug_assert!(
+            (result.rows.iter())
+                .all(|(key, row)| self.context.entries.get(key) <= Some(&row.stamp)),
+            "a session reads nothing older than it has seen"
+        );
+        self.session.context.note_read(&seen);
+        (self.session.folds).start_if_due(self.operation.link(), IDLE_FOLD_AT);
+        Some(result)
     }
 
     /// Completes the evidence for the versions that the listings call for. Fails with a node that
     /// listed one which it cannot show, or which other nodes do not take.
-    async fn prove(
-        &self,
-        operation: &Operation,
-        tally: &Tally<'_>,
-        context: &Context,
-        evidence: &mut Evidence,
-    ) -> Result<(), (NodeId, Refusal)> {
+    async fn gather_evidence(&mut self) -> Result<(), (NodeId, Refusal)> {
         let mut by_node = BTreeMap::<NodeId, BTreeMap<Bytes, Stamp>>::new();
-        for it in tally.choose(context, evidence) {
+        for it in self.listings.choose(&self.context, &mut self.evidence) {
             by_node.entry(it.from).or_default().insert(it.key, it.stamp);
         }
         for (node, wanted) in by_node {
-            let fetching =
-                Box::pin(self.fetch_and_spread(operation, tally, node, wanted, evidence));
+            let fetching = Box::pin(self.fetch_and_write_back(node, wanted));
             fetching.await.map_err(|why| (node, why))?;
         }
         Ok(())
     }
 
-    async fn fetch_and_spread(
-        &self,
-        operation: &Operation,
-        tally: &Tally<'_>,
+    async fn fetch_and_write_back(
+        &mut self,
         node: NodeId,
         mut wanted: BTreeMap<Bytes, Stamp>,
-        evidence: &mut Evidence,
     ) -> Result<(), Refusal> {
-        // Refusals of another's write must not count as refusals of this read.
         // However little the node sends at a time, half of the time is kept for other nodes.
-        let spare = operation.time_left() / 2;
-        let aside = || self.with_timeout(operation.time_left().saturating_sub(spare));
+        let (read, reserve) = (self.operation, self.operation.time_left() / 2);
+        // These steps get operations of their own, so that a refusal of another's write does not
+        // count as a refusal of this read.
+        let side_link = || (read.link()).with_timeout(read.time_left().saturating_sub(reserve));
         while !wanted.is_empty() {
-            if operation.time_left() <= spare {
+            if read.time_left() <= reserve {
                 return Err(Refusal::Lost);
             }
             let asked = wanted.iter().map(|(key, stamp)| (key.clone(), *stamp));
-            let batches = aside().fetch(tally.entry, node, asked.collect()).await?;
+            let batches = fetch(&side_link(), self.listings.entry(), node, asked.collect()).await?;
             let count = wanted.len();
             for batches in batches.chunks(WRITE_BACKS_AT_ONCE) {
-                let aside = aside();
-                let spreading = batches.iter().map(|batch| aside.spread(tally, batch));
-                if join_all(spreading).await.contains(&false) {
+                let link = side_link();
+                let write_backs = batches.iter().map(|batch| self.write_back(&link, batch));
+                if join_all(write_backs).await.contains(&false) {
                     let why = "has a version that too few other nodes would take";
                     return Err(Refusal::NotReady(why.into()));
                 }
                 for batch in batches {
-                    add_evidence(batch, &mut wanted, evidence);
+                    self.evidence.add(batch, &mut wanted);
                 }
             }
             if wanted.len() == count {
-                return Err(lied("a version"));
+                return Err(not_genuine("a version"));
             }
         }
         Ok(())
     }
 
-    async fn fetch(
-        &self,
-        entry: &KeyspaceEntry,
-        node: NodeId,
-        wanted: Vec<(Bytes, Stamp)>,
-    ) -> Result<Vec<Verified>, Refusal> {
-        let (operation, most) = (self.operation(), wanted.len());
-        let mut round = operation.round::<Vec<Batch>>(Service::Causal);
-        let (keyspace, body) = (entry.id, Body::Fetch(wanted));
-        round.ask(node, &Request { keyspace, body });
-        round.wait_at_least(operation.time_left() / 2);
-        let batches = round.next_answer().await.ok_or(Refusal::Lost)?.1?;
-        let root = &self.link.credential().root;
-        let verify = |batch: Batch| batch.verify(root, entry).map_err(|_| lied("a write"));
-        batches.into_iter().take(most).map(verify).collect()
-    }
-
-    /// Makes sure that a write quorum has taken the batch.
-    async fn spread(&self, tally: &Tally<'_>, batch: &Verified) -> bool {
+    /// Makes sure that a write quorum has the batch. Returns whether it does.
+    async fn write_back(&self, link: &Link, batch: &VerifiedBatch) -> bool {
         let is_agreed = batch.versions().all(|(_, write, stamp)| {
-            let version = Version {
-                stamp,
-                batch: batch.id(),
-                key_epoch: batch.header().key_epoch,
-                deleted: write.value.is_none(),
-            };
-            tally.is_agreed(&write.key, &version)
+            (self.listings).is_agreed(&write.key, &batch.version(write, stamp))
         });
-        let operation = self.operation();
+        let operation = link.operation(self.session.keyspace);
         let Ok(entry) = operation.entry() else {
             return false;
         };
-        is_agreed || (self.store(&operation, &entry, batch, true, &mut BTreeSet::new())).await
-    }
-
-    /// Fetches the proof if a node lists a twin of a version that was read.
-    async fn look_for_twins(&self, operation: &Operation, tally: &Tally<'_>, found: &Found) {
-        let mut asked = BTreeSet::new();
-        for (key, row) in found.rows.iter().filter(|it| found.twinned.contains(&it.0)) {
-            let twins = tally.listed(key);
-            let twins = twins.filter(|(version, _)| version.stamp.is_twin_of(&row.stamp));
-            let twins: Vec<_> = twins.map(|(version, node)| (version.stamp, node)).collect();
-            for twin in twins {
-                if !self.knows_liar_on(key) && asked.insert((row.stamp.writer, twin.1)) {
-                    let aside = self.within(operation, LONGEST_INQUEST);
-                    if Box::pin(aside.convict(tally, key, row.stamp, twin))
-                        .await
-                        .is_none()
-                    {
-                        // It may have made the twin up, and must not slow every row down.
-                        return;
-                    }
-                }
-            }
-        }
-    }
-
-    fn knows_liar_on(&self, key: &[u8]) -> bool {
-        let known = &self.session.state.lock().equivocations;
-        known.len() >= MAX_EQUIVOCATIONS || known.values().any(|proof| proof.key() == key)
-    }
-
-    async fn convict(
-        &self,
-        tally: &Tally<'_>,
-        key: &Bytes,
-        stamp: Stamp,
-        (twin, twins_node): (Stamp, NodeId),
-    ) -> Option<()> {
-        let fetch = async |node, stamp| {
-            let batches = self.fetch(tally.entry, node, vec![(key.clone(), stamp)]);
-            batches.await.ok()?.pop()
-        };
-        let other = fetch(twins_node, twin).await?;
-        let holders = tally.listed(key).filter(|(it, _)| it.stamp == stamp);
-        for node in holders.map(|(_, node)| node).collect::<Vec<_>>() {
-            let one = fetch(node, stamp).await;
-            if let Some(proof) = one.and_then(|one| Equivocation::between(&one, &other)) {
-                tracing::warn!("{proof}");
-                let known = &mut self.session.state.lock().equivocations;
-                known.insert((proof.writer().to_owned(), key.clone()), proof);
-                return Some(());
-            }
-        }
-        None
-    }
-}
-
-/// Takes from a batch that is on a write quorum the versions that were wanted, or later ones.
-fn add_evidence(batch: &Verified, wanted: &mut BTreeMap<Bytes, Stamp>, evidence: &mut Evidence) {
-    let header = batch.header();
-    evidence.causes.insert(batch.id(), header.causes.clone());
-    for (_, write, stamp) in batch.versions() {
-        if wanted.get(&write.key).is_some_and(|least| stamp >= *least) {
-            wanted.remove(&write.key);
-            let row = Row {
-                stamp,
-                key_epoch: header.key_epoch,
-                value: write.value.clone(),
-                batch: batch.id(),
-            };
-            evidence.rows.insert(write.key.clone(), row);
-        }
+        let (clock, batch) = (&self.session.clock, (batch, Purpose::WriteBack));
+        is_agreed || store_on_quorum(&operation, &entry, clock, batch, &mut BTreeSet::new()).await
     }
 }

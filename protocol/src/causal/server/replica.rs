@@ -1,246 +1,211 @@
-//! All that a node knows of one keyspace, and the state in which that survives a restart.
+//! One keyspace on one node. It hands each event to the part that owns the state for it.
 //!
-//! The state is saved with the batch that holds the writes it speaks of, or with a later one, so
-//! after a crash it never claims more than the disk has.
+//! Every batch, from a client or from a peer's feed, passes the hold-back queue before it reaches
+//! the local copy. What the parts make possible for each other is done once, at the end of a group.
 
-use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::mem;
 use std::sync::Arc;
-use std::time::Duration;
 
-use quorate_engine::Result;
-use serde::{Deserialize, Serialize};
-
-use super::exchange::Peer;
-use super::holding::Held;
-use super::store::{STATES, Store};
-use super::vouching::Vouch;
+use super::anti_entropy::{AntiEntropy, Pace};
+use super::contexts::ContextTable;
+use super::held::{HeldBatch, Origin};
+use super::holdback::{Holdback, answer_inquiry};
+use super::local::LocalCopy;
+use super::record::ReplicaRecord;
+use super::store::Store;
+use super::vouching::PendingVouches;
+use super::{health, reads};
 use crate::catalog::KeyspaceEntry;
-use crate::causal::batch::Verified;
-use crate::causal::clocks::{Clocks, MAX_AHEAD, Reading};
-use crate::causal::quorums::heard_enough;
-use crate::causal::{Coverage, Mark, Position};
-use crate::ids::{Digest, KeyEpoch, NodeId, Time};
-use crate::runtime::{Step, Storage};
+use crate::causal::message::{CausalRequest, Head, Loaded, PeerMessage, StoreBatch};
+use crate::runtime::{Call, Refusal, Report, Step, Storage};
 
-const MAX_RECENT_BATCHES: usize = 4096;
-const MAX_NAMED_LIARS: usize = 64;
-const ROWS_PRUNED_PER_TICK: usize = 512;
+/// With more batches than this held back, they are looked at only once a tick.
+const FEW_HELD: usize = 64;
+const TICKS_PER_INQUIRY: u64 = 3;
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct State {
-    pub store: Store,
-    /// The keyspace was dropped or has moved away, and the store is being erased.
-    pub retired: bool,
-    pub coverage: Coverage,
-    /// Where to go on reading each peer's feed after a restart.
-    pub cursors: BTreeMap<NodeId, Position>,
-    /// The time of the latest batch that was taken.
-    pub latest: Time,
-    /// What this node's clock must not fall behind, or new writes would lose to stored ones.
-    earliest: Time,
-    /// Versions that were superseded up to here are gone.
-    pruned: Position,
-    /// Values under older keys are no longer taken, since those keys are about to be forgotten.
-    pub keys_from: KeyEpoch,
-    /// The writers that signed two values with one timestamp.
-    pub equivocators: BTreeSet<String>,
-}
-
-pub struct Replica {
-    pub entry: Arc<KeyspaceEntry>,
-    pub state: State,
-    pub peers: BTreeMap<NodeId, Peer>,
-    pub held: Vec<Held>,
-    pub vouches: Vec<Vouch>,
-    pub clocks: Clocks,
-    /// Something happened that a held write, a vouch or a peer may be waiting for.
-    pub stirred: bool,
-    pub unsaved: bool,
-    earliest: Reading,
-    /// When this node learned of the keyspace's last change.
-    changed_at: Duration,
-    /// The last batches that were seen whole, including those of which nothing is kept.
-    recent: (BTreeSet<Digest>, VecDeque<Digest>),
-}
-
-impl State {
-    pub fn new(entry: &KeyspaceEntry) -> Self {
-        let store = Store {
-            keyspace: entry.id,
-            joined: entry.changed,
-            head: Position(0),
-            bytes: 0,
-            versions: 0,
-        };
-        Self {
-            store,
-            retired: false,
-            coverage: Coverage::default(),
-            cursors: BTreeMap::new(),
-            latest: Time(0),
-            earliest: Time(0),
-            pruned: Position(0),
-            keys_from: KeyEpoch(0),
-            equivocators: BTreeSet::new(),
-        }
-    }
-
-    pub fn save(&self, storage: &mut Storage) {
-        storage.save(STATES, &self.store.key(&[]), self);
-    }
+pub(super) struct Replica {
+    local: LocalCopy,
+    holdback: Holdback,
+    anti_entropy: AntiEntropy,
+    vouches: PendingVouches,
+    /// A tick, a confirmation or a new catalog may have ended some wait.
+    must_recheck: bool,
 }
 
 impl Replica {
-    pub fn new(step: &Step, entry: Arc<KeyspaceEntry>, state: State) -> Self {
-        let (time, uptime) = (state.earliest, step.clock.uptime);
+    pub(super) fn new(step: &Step, entry: Arc<KeyspaceEntry>, record: ReplicaRecord) -> Self {
         let mut replica = Self {
-            entry: Arc::clone(&entry),
-            state,
-            peers: BTreeMap::new(),
-            held: Vec::new(),
-            vouches: Vec::new(),
-            clocks: Clocks::default(),
-            stirred: false,
-            unsaved: false,
-            earliest: Reading { time, uptime },
-            changed_at: uptime,
-            recent: Default::default(),
+            local: LocalCopy::new(step, Arc::clone(&entry), record),
+            holdback: Holdback::default(),
+            anti_entropy: AntiEntropy::default(),
+            vouches: PendingVouches::default(),
+            must_recheck: false,
         };
-        replica.mark_head(step.id);
         replica.follow(step, entry);
         replica
     }
 
     /// Takes up the keyspace as the catalog now has it.
-    pub fn follow(&mut self, step: &Step, entry: Arc<KeyspaceEntry>) {
-        if entry.changed != self.entry.changed {
-            self.changed_at = step.clock.uptime;
-        }
-        let catalog = step.catalog();
-        let mut peers = entry.all_nodes();
-        peers.retain(|node| *node != step.id && catalog.members.contains_key(node));
-        self.peers.retain(|node, _| peers.contains(node));
-        self.held
-            .retain(|held| held.peer().is_none_or(|node| peers.contains(&node)));
-        for node in peers {
-            let cursor = self.state.cursors.get(&node).copied().unwrap_or_default();
-            self.peers.entry(node).or_insert_with(|| Peer::new(cursor));
-        }
-        self.entry = entry;
-        self.stirred = true;
+    pub(super) fn follow(&mut self, step: &Step, entry: Arc<KeyspaceEntry>) {
+        let mut peers = entry.joint_quorum().members(&step.catalog());
+        peers.retain(|&node| node != step.id);
+        self.local.follow(step, entry, &peers);
+        self.holdback.retain_peers(|peer| peers.contains(&peer));
+        self.anti_entropy.set_peers(&self.local, &peers);
+        self.must_recheck = true;
     }
 
-    pub fn faulty(&self) -> usize {
-        self.entry.policy.faulty()
+    /// Ends the replica, and returns the store to erase.
+    pub(super) fn retire(self, storage: &mut Storage) -> Store {
+        self.local.retire(storage)
     }
 
-    pub fn head(&self) -> Mark {
-        Mark {
-            joined: self.state.store.joined,
-            position: self.state.store.head,
-        }
-    }
-
-    pub fn own_time(&self, step: &Step) -> Time {
-        step.clock.now.max(self.earliest.at(step.clock.uptime))
-    }
-
-    pub fn cluster_time(&mut self, step: &Step) -> Time {
-        let (time, uptime) = (self.own_time(step), step.clock.uptime);
-        self.clocks.record(step.id, time, uptime);
-        let (nodes, least) = (&self.entry.nodes, self.entry.policy.context_quorum());
-        self.clocks.time(nodes, least, Reading { time, uptime })
-    }
-
-    /// Whether every write of this batch is here, or superseded here.
-    pub fn has_whole(&self, storage: &Storage, id: Digest) -> Result<bool> {
-        Ok(self.recent.0.contains(&id) || self.state.store.has_whole(storage, id)?)
-    }
-
-    /// Makes a batch's writes visible.
-    pub fn take(&mut self, step: &mut Step, batch: &Verified) -> Result<()> {
-        // Positions follow the clock, so a node that was put back from a copy does not repeat any.
-        let (least, spread) = (Position(step.clock.now.0), self.spread());
-        let store = &mut self.state.store;
-        let twins = store.insert(&mut step.storage, batch, least, spread)?;
-        if twins && self.state.equivocators.len() < MAX_NAMED_LIARS {
-            self.state.equivocators.insert(batch.author().name.clone());
-        }
-        // A stamp that is only a little ahead must not move the clock, or a writer could push it on.
-        let (time, uptime) = (batch.header().time, step.clock.uptime);
-        let reached = time.min(self.cluster_time(step)).max(time - MAX_AHEAD);
-        let earliest = reached.max(self.earliest.at(uptime));
-        self.earliest = Reading {
-            time: earliest,
-            uptime,
-        };
-        self.state.earliest = earliest;
-        self.state.latest = self.state.latest.max(time);
-        self.mark_head(step.id);
-        let (ids, order) = &mut self.recent;
-        if batch.is_whole() && ids.insert(batch.id()) {
-            order.push_back(batch.id());
-            if let Some(oldest) = order.pop_front_if(|_| ids.len() > MAX_RECENT_BATCHES) {
-                ids.remove(&oldest);
+    /// Serves a request that `access::admit` has allowed.
+    pub(super) fn handle(
+        &mut self,
+        step: &mut Step,
+        call: &Call,
+        request: CausalRequest,
+    ) -> Result<(), Refusal> {
+        let (local, caller) = (&mut self.local, &call.caller.principal.key);
+        match request {
+            CausalRequest::StoreBatch(request) => self.store_batch(step, call, request),
+            CausalRequest::Read(request) => step.serve(call, request, |step, request| {
+                Ok(reads::list(local, &step.storage, request)?)
+            }),
+            CausalRequest::Fetch(request) => step.serve(call, request, |step, request| {
+                Ok(reads::fetch(local, &step.storage, request)?)
+            }),
+            CausalRequest::Vouch(request) => self.vouches.handle(step, local, call, request),
+            CausalRequest::GetHead(request) => step.serve(call, request, |step, _| {
+                let (watermark, time) = (local.store().head(), local.cluster_time(step));
+                Ok(Head { watermark, time })
+            }),
+            CausalRequest::LoadContext(request) => step.serve(call, request, |step, session| {
+                let table = ContextTable::of(local.store());
+                let contexts = table.load(&step.storage, caller, &session.0)?;
+                let time = local.cluster_time(step);
+                Ok(Loaded { contexts, time })
+            }),
+            CausalRequest::SaveContext(request) => step.serve(call, request, |step, context| {
+                ContextTable::of(local.store()).save(step, caller, *context.0)
+            }),
+            CausalRequest::OldestKeyEpoch(request) => step.serve(call, request, |step, request| {
+                if request.close {
+                    local.close_older_keys(&mut step.storage);
+                }
+                Ok(reads::oldest_key_epoch(
+                    local,
+                    &step.storage,
+                    &request.span,
+                )?)
+            }),
+            CausalRequest::CopyContexts(request) => step.serve(call, request, |step, cursor| {
+                Ok(ContextTable::of(local.store()).page_after(&step.storage, cursor.0)?)
+            }),
+            CausalRequest::AdoptContexts(request) => step.serve(call, request, |step, page| {
+                Ok(ContextTable::of(local.store()).adopt(step, page.after, page.contexts)?)
+            }),
+            CausalRequest::GetCoverage(request) => {
+                step.serve(call, request, |_, _| Ok(local.coverage().clone()))
             }
+            CausalRequest::Peer(message) => self.handle_peer(step, call, message),
         }
-        (self.stirred, self.unsaved) = (true, true);
-        Ok(())
     }
 
-    /// Drops versions that `2b + 1` nodes have superseded.
-    pub fn prune(&mut self, storage: &mut Storage) -> Result<()> {
-        let (spread, state) = (self.spread(), &mut self.state);
-        if spread == Position(u64::MAX) || spread <= state.pruned {
+    /// Takes a one-way message. It is ignored unless it comes from one of the keyspace's nodes.
+    pub(super) fn handle_peer(
+        &mut self,
+        step: &mut Step,
+        call: &Call,
+        message: PeerMessage,
+    ) -> Result<(), Refusal> {
+        let (local, holdback) = (&mut self.local, &mut self.holdback);
+        let Some(peer) = call.node.filter(|&node| self.anti_entropy.is_peer(node)) else {
             return Ok(());
-        }
-        let feed = state.store.feed(storage, state.pruned);
-        let mut rows: Vec<_> = feed.take(ROWS_PRUNED_PER_TICK).collect::<Result<_>>()?;
-        rows.retain(|&(position, _)| position <= spread);
-        for (position, _) in rows {
-            storage.lazily(|storage| state.store.prune(storage, position, spread))?;
-            (state.pruned, self.unsaved) = (position, true);
+        };
+        match message {
+            PeerMessage::Pull(pull) => self.anti_entropy.handle_pull(step, local, peer, pull)?,
+            PeerMessage::Page(page) => {
+                let page = (page, step.clock.uptime);
+                (self.anti_entropy).handle_page(step, local, holdback, peer, page)?;
+            }
+            PeerMessage::Inquire(needs) => answer_inquiry(step, local, peer, needs)?,
+            PeerMessage::Confirm(needs) => self.must_recheck |= holdback.confirm(peer, needs),
         }
         Ok(())
     }
 
-    /// Notes that this node holds every earlier frontier, once it has copied enough of the nodes
-    /// after they too learned of the last change. One of them is an honest witness of each.
-    pub fn settle(&mut self, step: &mut Step) {
-        let epoch = self.entry.changed;
-        let copied = |node| {
-            let peer = self.peers.get(&node);
-            let feed = self.state.coverage.feeds.get(&node);
-            node == step.id
-                || peer.is_some_and(|peer| peer.copied_in >= epoch)
-                    && feed.is_some_and(|feed| feed.joined <= epoch)
+    /// `ticks` counts the server's ticks, this one included.
+    pub(super) fn tick(&mut self, step: &mut Step, ticks: u64) -> Result<(), Refusal> {
+        let (local, holdback) = (&mut self.local, &mut self.holdback);
+        holdback.release(step, local)?;
+        holdback.expire(step);
+        if ticks.is_multiple_of(TICKS_PER_INQUIRY) {
+            holdback.inquire(step, local.entry().id, &self.anti_entropy.peers());
+        }
+        local.prune(&mut step.storage)?;
+        self.must_recheck = true;
+        let pace = match local.is_settled() {
+            true => Pace::Idle,
+            false => Pace::Eager,
         };
-        let waited = step.clock.uptime.saturating_sub(self.changed_at);
-        if !self.is_settled() && heard_enough(&step.catalog(), &self.entry, copied, waited) {
-            self.state.coverage.settled = epoch;
-            self.state.save(&mut step.storage);
-            self.stirred = true;
+        self.anti_entropy.pull_all(step, local, holdback, pace);
+        Ok(())
+    }
+
+    /// Ends a group of steps.
+    pub(super) fn flush(&mut self, step: &mut Step) -> Result<(), Refusal> {
+        let outcome = self.advance(step);
+        // Even after a failed read: the group's writes must not be committed without the record.
+        self.local.save(&mut step.storage);
+        outcome
+    }
+
+    pub(super) fn report(&self, step: &Step, report: &mut Report) {
+        health::report(
+            step,
+            &self.local,
+            &self.holdback,
+            &self.anti_entropy,
+            report,
+        );
+    }
+
+    fn store_batch(
+        &mut self,
+        step: &mut Step,
+        call: &Call,
+        request: StoreBatch,
+    ) -> Result<(), Refusal> {
+        let reply_to = call.ticket.expecting(&request);
+        let (StoreBatch { batch, relayed }, entry) = (request, self.local.entry());
+        let batch = batch.verify(&step.credential.root, entry);
+        let batch = batch.map_err(|why| Refusal::Invalid(format!("the write {why}")))?;
+        if !relayed && batch.has_values() && !entry.keys.accepts(batch.header().key_epoch) {
+            return Err(Refusal::NotReady("does not take that key now".into()));
         }
+        let origin = Origin::Caller(call.caller.principal.key, Some(reply_to));
+        let has_room = self.holdback.submit(step, &mut self.local, batch, origin)?;
+        has_room.then_some(()).ok_or(Refusal::Overloaded)
     }
 
-    pub fn is_settled(&self) -> bool {
-        self.state.coverage.settled >= self.entry.changed
-    }
-
-    /// The position up to which a version supersedes older ones for good.
-    fn spread(&self) -> Position {
-        let others = 2 * self.faulty();
-        if others == 0 || !self.entry.policy.untrusted_writers() {
-            return Position(u64::MAX);
+    /// Does all that the group's steps have made possible, until nothing changes.
+    fn advance(&mut self, step: &mut Step) -> Result<(), Refusal> {
+        let (local, holdback) = (&mut self.local, &mut self.holdback);
+        // Not `||`: both flags must be cleared.
+        while mem::take(&mut self.must_recheck) | local.take_growth() {
+            if holdback.len() <= FEW_HELD {
+                holdback.release(step, local)?;
+            }
+            self.anti_entropy.advance(step, local, holdback)?;
+            let epoch = local.entry().changed;
+            local.settle(step, |peer| self.anti_entropy.has_copied(peer, epoch));
+            self.vouches.answer(step, local)?;
         }
-        let mut covered: Vec<_> = self.peers.values().map(|peer| peer.has_covered).collect();
-        covered.sort_unstable();
-        let spread = covered.into_iter().nth_back(others - 1).unwrap_or_default();
-        spread.min(self.state.store.head)
-    }
-
-    fn mark_head(&mut self, own: NodeId) {
-        let head = self.head();
-        self.state.coverage.feeds.insert(own, head);
+        if !self.vouches.is_empty() || holdback.iter().any(HeldBatch::is_awaited) {
+            (self.anti_entropy).pull_all(step, local, holdback, Pace::Eager);
+        }
+        Ok(())
     }
 }
