@@ -4,6 +4,7 @@ mod backup;
 mod certificates;
 mod fixture;
 mod keyspaces;
+mod killed;
 mod load;
 mod members;
 mod status;
