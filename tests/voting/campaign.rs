@@ -56,8 +56,8 @@ impl Run {
         let count = *[3, 4, 4, 4, 5, 5, 6, 7].choose(random).unwrap();
         let mut nodes: Vec<_> = (1..=count as u32).map(NodeId).collect();
         nodes.shuffle(random);
-        let most = (count - 1) / 2;
-        let lying = *[0, 1, 1, 1, most].choose(random).unwrap();
+        let max_liars = (count - 1) / 2;
+        let lying = *[0, 1, 1, 1, max_liars].choose(random).unwrap();
         let (liars, honest) = nodes.split_at((lying + shortfall).min(count - 2));
         let spare = usize::from(shortfall == 0 && random.random_bool(0.2));
         let tolerance = liars.len() - shortfall + spare;

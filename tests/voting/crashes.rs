@@ -31,7 +31,8 @@ fn writers(cluster: &mut Cluster, stop: &Rc<Cell<bool>>) -> Vec<(NodeId, Rc<Cell
     nodes.into_iter().map(start).collect()
 }
 
-/// Crashes `victim` as it sends its `step`th message, and returns how long the writers then stalled.
+/// Crashes `victim` as it sends its `step`th message, and returns how long the writers then
+/// stalled.
 ///
 /// Its earlier messages arrive and its later ones do not, so a crash can fall within a broadcast.
 fn stall(seed: u64, nodes: usize, is_sequencer: bool, step: u32) -> Duration {

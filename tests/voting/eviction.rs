@@ -8,9 +8,8 @@ use quorate_protocol::codec::{decode, encode};
 use quorate_protocol::gossip::EventId;
 use quorate_protocol::identity::Authority;
 use quorate_protocol::ids::NodeId;
-use quorate_protocol::runtime::Service;
 use quorate_protocol::voting::batch::{BatchId, Winner};
-use quorate_protocol::voting::{self, eviction, message::Request};
+use quorate_protocol::voting::{self, eviction, message::NoticeReply};
 use quorate_simulator::{Cluster, Content, Host, Verdict, seeds};
 use rand::RngExt;
 
@@ -34,7 +33,8 @@ fn an_eviction_that_races_with_delayed_votes_leaves_all_agreeing() {
         .build();
         let survivors = [N1, N2, N3, N4];
         cluster.run_for(SECOND);
-        // Each survivor gets n5's messages late, by an amount of its own, and is slow to relay them.
+        // Each survivor gets n5's messages late, by an amount of its own, and is slow to relay
+        // them.
         let delays =
             survivors.map(|_| Duration::from_millis(cluster.random().random_range(0..400)));
         cluster.intercept(move |message| match (message.from, message.to) {
@@ -165,11 +165,12 @@ fn only_the_root_can_freeze_a_node() {
         number: 1,
         nonce: 1,
     };
-    let notice = eviction::Notice::sign(&delegate, attempt, [N3].into(), eviction::Order::Freeze);
+    let notice =
+        eviction::Notice::sign(&delegate, attempt, [N3].into(), eviction::Directive::Freeze);
     let operation = client.link.cluster_operation();
-    let mut round = operation.round::<eviction::Standstill>(Service::Voting);
-    round.ask_all(cluster.nodes(), &Request::Evict(Box::new(notice)));
-    assert!(cluster.run(round.next()).is_none());
+    let mut fanout = operation.fanout();
+    fanout.send_all(cluster.nodes(), notice);
+    assert!(cluster.run(fanout.next()).is_none());
     let ledger = remote(&mut cluster);
     put(&mut cluster, &ledger, "k", "v");
 }
@@ -230,20 +231,20 @@ fn a_survivor_that_makes_up_its_progress_is_named_and_stops_nobody() {
             if let Content::Reply {
                 answer: Ok(body), ..
             } = &mut message.content
-                && let Ok(eviction::Standstill::Frozen(mut stretch, voters)) = decode(body)
+                && let Ok(NoticeReply::Frozen(mut segment, voters)) = decode(body)
                 && message.from == Host::Node(N4)
             {
                 let event = EventId {
                     sequence: 9,
                     author: N4,
-                    digest: stretch.base.order,
+                    digest: segment.base.order,
                 };
-                stretch.base.round += if is_out_of_reach { 1000 } else { 0 };
-                stretch.winners.push(Winner::Batch(BatchId {
+                segment.base.round += if is_out_of_reach { 1000 } else { 0 };
+                segment.winners.push(Winner::Batch(BatchId {
                     round: Some(1),
                     event,
                 }));
-                *body = encode(&eviction::Standstill::Frozen(stretch, voters));
+                *body = encode(&NoticeReply::Frozen(segment, voters));
             }
             Verdict::Deliver
         });

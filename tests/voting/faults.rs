@@ -8,9 +8,9 @@ use quorate::{ErrorKind, ReadMode};
 use quorate_protocol::catalog::Change;
 use quorate_protocol::ids::NodeId;
 use quorate_protocol::policy::Policy;
-use quorate_protocol::runtime::{Refusal, Service, Writes};
+use quorate_protocol::runtime::{Envelope, Message, Operation, Refusal, Service, Writes};
 use quorate_protocol::secrecy::Keyring;
-use quorate_protocol::voting::message::{Ask, Request};
+use quorate_protocol::voting::message::Ask;
 use quorate_protocol::voting::query::{Query, Subject};
 use quorate_protocol::voting::{self, Handle, Settings};
 use quorate_simulator::{Builder, Cluster, Content, Host, Verdict, seeds};
@@ -167,7 +167,7 @@ fn a_peer_that_is_down_for_100_times_the_cap_costs_no_disk_and_catches_up() {
         assert_converge(&mut cluster, &[N1, N2, N3, N4]);
         cluster.crash(N4);
         cluster.run(ledger.put(bytes("deleted"), None)).unwrap();
-        let mut most_bytes = 0;
+        let mut max_bytes = 0;
         for number in 0..400 {
             put(
                 &mut cluster,
@@ -177,13 +177,13 @@ fn a_peer_that_is_down_for_100_times_the_cap_costs_no_disk_and_catches_up() {
             );
             cluster.run_for(SECOND / 20);
             if number % 10 == 0 {
-                most_bytes = most_bytes.max(stored_bytes(&mut cluster, N2));
+                max_bytes = max_bytes.max(stored_bytes(&mut cluster, N2));
             }
         }
         // The log and the history have a cap each. A little is kept of each recent round, too.
         assert!(
-            most_bytes < 4 * CAP_BYTES + 400 * 200,
-            "n2 held {most_bytes} bytes"
+            max_bytes < 4 * CAP_BYTES + 400 * 200,
+            "n2 held {max_bytes} bytes"
         );
 
         // It catches up while the writes go on, and then its vote is needed.
@@ -278,10 +278,7 @@ fn every_message_can_come_again_after_a_restart_to_no_effect() {
                 Host::Node(from) => cluster.node_link(from),
                 Host::Client(_) => client.link.clone(),
             };
-            let operation = link.cluster_operation();
-            operation
-                .round::<()>(request.service)
-                .tell_all([to], &Verbatim(&request.body));
+            resend(&link.cluster_operation(), to, &request);
         }
         let replayed = Rc::new(RefCell::new(0));
         let counter = Rc::clone(&replayed);
@@ -304,6 +301,27 @@ fn every_message_can_come_again_after_a_restart_to_no_effect() {
     }
 }
 
+/// Sends the body of a recorded request again, to the service that it was for.
+fn resend(operation: &Operation, to: NodeId, request: &Envelope) {
+    macro_rules! to_one_of {
+        ($($service:ident),*) => {
+            match request.service {
+                $(Service::$service => {
+                    #[derive(serde::Serialize)]
+                    struct Body<'a>(Verbatim<'a>);
+                    impl Message for Body<'_> {
+                        const SERVICE: Service = Service::$service;
+                    }
+                    operation.notify_all([to], OneWay(Body(Verbatim(&request.body))));
+                })*
+            }
+        };
+    }
+    to_one_of!(
+        Node, Catalog, Gossip, Voting, Quorum, Counter, Causal, Secrecy
+    );
+}
+
 /// Encodes as exactly these bytes.
 struct Verbatim<'a>(&'a [u8]);
 
@@ -322,20 +340,16 @@ impl serde::Serialize for Verbatim<'_> {
 fn a_node_holds_only_so_many_queries_and_others_are_served_meanwhile() {
     let mut cluster = builder(1, 4).build();
     let operation = cluster.client().link.cluster_operation();
-    let endless = Request::Ask(Box::new(Ask {
-        query: Query::new(Subject::Round),
-        submission: None,
-        is_entrusted: false,
-        is_tentative: false,
-        signatures: 0,
-        hold: 10 * SECOND,
+    let endless = Ask {
         not_before: u64::MAX,
-    }));
-    (0..9000).for_each(|_| (operation.round::<()>(Service::Voting)).tell_all([N1], &endless));
+        ..Ask::new(Query::new(Subject::Round), 10 * SECOND)
+    };
+    (0..9000).for_each(|_| operation.notify_all([N1], endless.clone()));
     cluster.run_for(SECOND / 10);
-    let mut round = operation.round::<()>(Service::Voting);
-    round.ask(N1, &endless);
-    let answer = cluster.run(round.next_answer());
+    let mut fanout = operation.fanout();
+    fanout.send(N1, endless);
+    let answer = cluster.run(fanout.next_answer());
+    let answer = answer.map(|(node, answer)| (node, answer.map(drop)));
     assert_eq!(answer, Some((N1, Err(Refusal::Overloaded))));
     let near = at(&mut cluster, N1);
     put(&mut cluster, &near, "k", "served");

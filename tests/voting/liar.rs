@@ -1,4 +1,4 @@
-//! Members that collude, and say whatever might make honest nodes disagree.
+//! Byzantine members that collude, and say whatever might make honest nodes disagree.
 //!
 //! They split the honest nodes into two sides and keep a chain for each, in which they vote for
 //! what that side votes for and receipt whatever it holds. They relay nothing.
@@ -15,9 +15,10 @@ use quorate_protocol::ids::{Digest, KeyEpoch, NodeId};
 use quorate_protocol::node::Servers;
 use quorate_protocol::runtime::{Call, Refusal, Server, Service, Step};
 use quorate_protocol::voting::batch::{Batch, BatchId, Entry, Payload, Status};
-use quorate_protocol::voting::message::{Greeting, Peer, Reply, Request};
-use quorate_protocol::voting::query::{Answer, Fate, Query, Rows, Statement, Subject};
-use quorate_protocol::voting::sequencer::{Acceptance, Ballot, Message, Promise};
+use quorate_protocol::voting::message::{
+    Acceptance, AskReply, Ballot, Greeting, PaxosMessage, PeerMessage, Promise, VotingRequest,
+};
+use quorate_protocol::voting::query::{Answer, Effects, Outcome, Query, Rows, Statement, Subject};
 use quorate_protocol::voting::submission::stored_value;
 use quorate_protocol::voting::{self, Verdict};
 use rand::RngExt;
@@ -119,9 +120,9 @@ impl Server for Liars {
             let entry = plot.entries.choose(&mut step.random).cloned();
             for message in old
                 .into_iter()
-                .chain([Peer::Forward(Vec::from_iter(entry))])
+                .chain([PeerMessage::Forward(Vec::from_iter(entry))])
             {
-                step.untyped_send(plot.audience(step, None), Service::Gossip, &message);
+                step.send(plot.audience(step, None), &message);
             }
         }
         Ok(())
@@ -146,15 +147,15 @@ impl Plot {
         honest.copied().filter(is_on_side).collect()
     }
 
-    fn hear(&mut self, step: &mut Step, from: NodeId, message: Peer) {
+    fn hear(&mut self, step: &mut Step, from: NodeId, message: PeerMessage) {
         let side = self.side(step, from);
         let reply = match message {
-            Peer::Gossip(gossip::Message::Push(events), _) => {
+            PeerMessage::Gossip(gossip::Message::Push(events), _) => {
                 return events
                     .iter()
                     .for_each(|event| self.agree(step, side, event));
             }
-            Peer::Gossip(gossip::Message::Pull(pull), greeting) => {
+            PeerMessage::Gossip(gossip::Message::Pull(pull), greeting) => {
                 let held = pull
                     .heads
                     .get(&step.id)
@@ -171,25 +172,25 @@ impl Plot {
                 if self.tricks.forges {
                     exaggerate(step, &mut greeting, &mut supply);
                 }
-                Peer::Gossip(gossip::Message::Supply(supply), Some(greeting))
+                PeerMessage::Gossip(gossip::Message::Supply(supply), Some(greeting))
             }
-            Peer::Forward(entries) => return self.entries.extend(entries),
-            Peer::Ordering(Message::Prepare(ballot, round)) => {
+            PeerMessage::Forward(entries) => return self.entries.extend(entries),
+            PeerMessage::Ordering(PaxosMessage::Prepare(ballot, round)) => {
                 self.ballot = self.ballot.max(ballot.number);
                 let accepted = None;
-                Peer::Ordering(Message::Promise(Promise {
+                PeerMessage::Ordering(PaxosMessage::Promise(Promise {
                     ballot,
                     round,
                     accepted,
                 }))
             }
-            accepted @ Peer::Ordering(Message::Accepted(_)) => accepted,
-            Peer::Inquire(query) if self.tricks.forges => Peer::Offer {
+            accepted @ PeerMessage::Ordering(PaxosMessage::Accepted(_)) => accepted,
+            PeerMessage::Inquire(query) if self.tricks.forges => PeerMessage::Offer {
                 query: query.digest(),
                 round: 1 << 40,
                 answer: false_answer(&query),
             },
-            Peer::Vouch(position, places) if self.tricks.forges => {
+            PeerMessage::Vouch(position, places) if self.tricks.forges => {
                 let place = |(author, sequence)| {
                     (
                         author,
@@ -199,16 +200,16 @@ impl Plot {
                         }),
                     )
                 };
-                Peer::Vouched(position, places.into_iter().map(place).collect())
+                PeerMessage::Vouched(position, places.into_iter().map(place).collect())
             }
-            Peer::Countersign(query, round) if self.tricks.forges => Peer::Signed {
+            PeerMessage::Countersign(query, round) if self.tricks.forges => PeerMessage::Signed {
                 query: query.digest(),
                 round,
                 signature: Some(false_statement(step, &query, round).sign(&step.credential.key)),
             },
             _ => return,
         };
-        step.untyped_send([from], Service::Gossip, &reply);
+        step.send([from], &reply);
     }
 
     /// Votes for what an honest event votes for, and receipts what it receipts.
@@ -272,8 +273,8 @@ impl Plot {
             self.chains.insert((step.id, true), chain);
         }
         let id = event.header.id(realm);
-        let push = Peer::Gossip(gossip::Message::Push(vec![event]), None);
-        step.untyped_send(self.audience(step, side), Service::Gossip, &push);
+        let push = PeerMessage::Gossip(gossip::Message::Push(vec![event]), None);
+        step.send(self.audience(step, side), &push);
         id
     }
 
@@ -297,12 +298,9 @@ impl Plot {
             let recent = &self.entries[self.entries.len().saturating_sub(4)..];
             let entries = Vec::from_iter(recent.choose(&mut step.random).cloned());
             let batch = self.propose(step, side, entries);
-            let accepted = Peer::Ordering(Message::Accepted(Acceptance { ballot, batch }));
-            step.untyped_send(
-                self.audience(step, Some(is_second)),
-                Service::Gossip,
-                &accepted,
-            );
+            let accepted =
+                PeerMessage::Ordering(PaxosMessage::Accepted(Acceptance { ballot, batch }));
+            step.send(self.audience(step, Some(is_second)), &accepted);
             if step.random.random_bool(0.5) {
                 self.append(step, side, vec![batch], None);
             }
@@ -343,20 +341,23 @@ impl Plot {
         if step.random.random_bool(0.2) {
             entries.extend(self.entries.last().and_then(tampered));
         }
-        step.untyped_send(
+        step.send(
             honest.clone(),
-            Service::Gossip,
-            &Peer::Gossip(gossip::Message::Supply(supply), None),
+            &PeerMessage::Gossip(gossip::Message::Supply(supply), None),
         );
-        step.untyped_send(honest, Service::Gossip, &Peer::Forward(entries.clone()));
+        step.send(honest, &PeerMessage::Forward(entries.clone()));
         if step.random.random_bool(0.3) {
             self.propose(step, self.side(step, victim), entries);
         }
     }
 
-    /// Gives a client a false answer, with every liar's signature, twice over and under other names.
-    fn deceive(&mut self, step: &mut Step, call: &Call, request: Request) {
-        let Request::Ask(ask) = request else { return };
+    /// Gives a client a false answer, with every liar's signature, twice over and under other
+    /// names.
+    fn deceive(&mut self, step: &mut Step, call: &Call, request: VotingRequest) {
+        let VotingRequest::Ask(ask) = request else {
+            return;
+        };
+        let reply_to = call.ticket.expecting(&ask);
         self.entries.extend(ask.submission.map(Entry::Submission));
         let round = self
             .sides
@@ -366,14 +367,14 @@ impl Plot {
         let own = self.keys.iter().map(|(&id, key)| (id, statement.sign(key)));
         let honest = self.audience(step, None).into_iter();
         let forged = honest.map(|id| (id, statement.sign(&step.credential.key)));
-        let reply = Reply {
+        let reply = AskReply {
             round,
             answer: false_answer(&ask.query),
             signatures: own.clone().chain(own).chain(forged).collect(),
             epoch: call.epoch,
             sequencer: Some(step.id),
         };
-        step.untyped_reply(call.ticket, &reply);
+        step.reply(reply_to, &reply);
     }
 }
 
@@ -412,12 +413,12 @@ fn false_answer(query: &Query) -> Answer {
         has_more: false,
     };
     match &query.subject {
-        Subject::Outcome(_) => Answer::Outcome(Fate::Decided(vec![Verdict::Committed; 8])),
+        Subject::Outcome(_) => Answer::Outcome(Outcome::Decided(vec![Verdict::Committed; 8])),
         Subject::Value(..) => Answer::Value(Some(fortune)),
         Subject::Rows(..) => Answer::Rows(rows(bytes("account/0"))),
         Subject::Confirms(_) => Answer::Confirms(true),
         Subject::Events(..) => Answer::Events(vec![(bytes("account/0"), Some(fortune))]),
-        Subject::Effects(since) => Answer::Effects(vec![voting::Effects {
+        Subject::Effects(since) => Answer::Effects(vec![Effects {
             winner: voting::batch::Winner::Batch(BatchId {
                 round: Some(since.round + 1),
                 event: EventId {

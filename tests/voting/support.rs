@@ -24,6 +24,18 @@ pub const N3: NodeId = NodeId(3);
 pub const N4: NodeId = NodeId(4);
 pub const N5: NodeId = NodeId(5);
 
+/// Any message, as a request that expects no reply.
+pub struct OneWay<M>(pub M);
+
+impl<M> runtime::Request for OneWay<M> {
+    type Message = M;
+    type Reply = ();
+
+    fn into_message(self) -> M {
+        self.0
+    }
+}
+
 pub fn builder(seed: u64, nodes: usize) -> Builder {
     let builder = Cluster::builder(seed).nodes(nodes);
     builder.keyspace(KEYSPACE, Policy::voting())

@@ -9,9 +9,10 @@ use quorate_protocol::ids::KeyEpoch;
 use quorate_protocol::runtime::{Refusal, Service, Step, Table};
 use quorate_protocol::voting;
 use quorate_protocol::voting::batch::{Batch, BatchId, Entry, Payload};
-use quorate_protocol::voting::message::{Ask, Peer, Reply, Request};
+use quorate_protocol::voting::message::{
+    Acceptance, Ask, AskReply, Ballot, PaxosMessage, PeerMessage,
+};
 use quorate_protocol::voting::query::{Answer, Query, Subject};
-use quorate_protocol::voting::sequencer::{self, Acceptance, Ballot};
 use quorate_protocol::voting::submission::{Contents, Submission, Update, Write, stored_value};
 use quorate_simulator::check::Registers;
 use quorate_simulator::{Client, Cluster, Content, Host, Nemesis, Verdict, seeds};
@@ -63,20 +64,15 @@ fn ask(
     client: &Client,
     subject: Subject,
     submission: Option<Submission>,
-) -> Result<Reply, Refusal> {
+) -> Result<AskReply, Refusal> {
     let ask = Ask {
-        query: Query::new(subject),
         submission,
-        is_entrusted: false,
-        is_tentative: false,
-        signatures: 0,
-        hold: SECOND / 10,
-        not_before: 0,
+        ..Ask::new(Query::new(subject), SECOND / 10)
     };
     let operation = client.link.cluster_operation();
-    let mut round = operation.round(Service::Voting);
-    round.ask(N1, &Request::Ask(Box::new(ask)));
-    cluster.run(round.next_answer()).unwrap().1
+    let mut fanout = operation.fanout();
+    fanout.send(N1, ask);
+    cluster.run(fanout.next_answer()).unwrap().1
 }
 
 #[test]
@@ -126,8 +122,8 @@ fn nobody_votes_for_a_batch_with_an_unauthorised_transaction() {
         let entries = vec![Entry::Submission(write_by(&cluster, &author, KEYSPACE))];
         cluster.inspect(N4, |step| {
             let event = first_event(step, None, entries);
-            let push = Peer::Gossip(gossip::Message::Push(vec![event]), None);
-            step.untyped_send([N1, N2, N3], Service::Gossip, &push);
+            let push = PeerMessage::Gossip(gossip::Message::Push(vec![event]), None);
+            step.send([N1, N2, N3], &push);
         });
         cluster.run_for(SECOND);
         let ledger = at(&mut cluster, N1);
@@ -221,11 +217,11 @@ fn a_lying_sequencer_cannot_pass_a_transaction_with_an_expired_certificate() {
                 },
             };
             for message in [
-                Peer::Gossip(gossip::Message::Push(vec![event]), None),
-                Peer::Ordering(sequencer::Message::Accepted(acceptance)),
-                Peer::Forward(entries),
+                PeerMessage::Gossip(gossip::Message::Push(vec![event]), None),
+                PeerMessage::Ordering(PaxosMessage::Accepted(acceptance)),
+                PeerMessage::Forward(entries),
             ] {
-                step.untyped_send([N1, N2, N3], Service::Gossip, &message);
+                step.send([N1, N2, N3], &message);
             }
         });
         cluster.run_for(SECOND);
@@ -247,7 +243,7 @@ fn a_node_that_serves_false_reads_cannot_make_transactions_abort_for_ever() {
             answer: Ok(body), ..
         } = &mut message.content
             && let Ok(
-                mut reply @ Reply {
+                mut reply @ AskReply {
                     answer: Answer::Value(_),
                     ..
                 },
@@ -292,13 +288,8 @@ fn a_chain_that_was_skipped_to_a_place_goes_on_only_from_that_very_event() {
         log.skip_to(&mut step.storage, N2, vouched);
         for (after, accepted) in [(other, 0), (vouched, 1)] {
             let push = gossip::Message::Push(vec![sign(after, 3)]);
-            assert_eq!(
-                log.receive(&mut step.storage, N2, push)
-                    .unwrap()
-                    .events
-                    .len(),
-                accepted
-            );
+            let received = gossip::receive(&mut log, &mut step.storage, N2, push).unwrap();
+            assert_eq!(received.events.len(), accepted);
         }
     });
 }
@@ -352,7 +343,7 @@ fn a_write_that_commits_but_cannot_be_attested_is_in_doubt() {
     cluster.intercept(|message| match &message.content {
         Content::Request(request)
             if request.service == Service::Gossip
-                && matches!(decode(&request.body), Ok(Peer::Signed { .. })) =>
+                && matches!(decode(&request.body), Ok(PeerMessage::Signed { .. })) =>
         {
             Verdict::Drop
         }

@@ -6,7 +6,7 @@ use quorate_protocol::gossip::{Head, Message, Supply};
 use quorate_protocol::ids::{Digest, NodeId};
 use quorate_protocol::runtime::Service;
 use quorate_protocol::voting::Settings;
-use quorate_protocol::voting::message::{Greeting, Peer};
+use quorate_protocol::voting::message::{Greeting, PeerMessage};
 use quorate_simulator::{Cluster, Content, Host, Verdict};
 
 use crate::support::*;
@@ -49,7 +49,7 @@ fn leaving_members_stay_until_they_have_vouched_for_what_was_discarded() {
     cluster.intercept(|message| match &message.content {
         Content::Request(request)
             if request.service == Service::Gossip
-                && matches!(decode(&request.body), Ok(Peer::Vouch(..))) =>
+                && matches!(decode(&request.body), Ok(PeerMessage::Vouch(..))) =>
         {
             Verdict::Drop
         }
@@ -79,10 +79,10 @@ fn events_that_too_few_could_vouch_for_are_kept_up_to_the_hard_cap() {
 }
 
 /// Has `liar` send `message` to every other node.
-fn tell_all(cluster: &mut Cluster, liar: NodeId, message: &Peer) {
+fn broadcast(cluster: &mut Cluster, liar: NodeId, message: &PeerMessage) {
     let others = cluster.nodes().into_iter().filter(|&node| node != liar);
     let operation = cluster.node_link(liar).cluster_operation();
-    (operation.round::<()>(Service::Gossip)).tell_all(others, message);
+    operation.notify_all(others, OneWay(message.clone()));
     cluster.run_for(SECOND / 100);
 }
 
@@ -104,12 +104,16 @@ fn a_liar_that_is_being_removed_cannot_make_others_skip() {
     };
     let places = [N1, N2, N3].map(|author| (author, Some(Head { sequence, digest })));
     let position = position(&mut cluster, N1).unwrap();
-    tell_all(
+    broadcast(
         &mut cluster,
         N4,
-        &Peer::Gossip(Message::Supply(supply), None),
+        &PeerMessage::Gossip(Message::Supply(supply), None),
     );
-    tell_all(&mut cluster, N4, &Peer::Vouched(position, places.into()));
+    broadcast(
+        &mut cluster,
+        N4,
+        &PeerMessage::Vouched(position, places.into()),
+    );
     overfill(&mut cluster, 1);
     assert_converge(&mut cluster, &[N1, N2, N3]);
 }
@@ -149,8 +153,8 @@ fn events_outlast_the_history_until_every_member_has_committed_them() {
         is_stranded: false,
         frozen_for: None,
     };
-    let message = Peer::Gossip(Message::Push(Vec::new()), Some(Box::new(greeting)));
-    tell_all(&mut cluster, N2, &message);
+    let message = PeerMessage::Gossip(Message::Push(Vec::new()), Some(Box::new(greeting)));
+    broadcast(&mut cluster, N2, &message);
     cluster.crash(N2);
 
     let mut log_bytes_after = |rounds| {

@@ -10,17 +10,17 @@ use bytes::Bytes;
 use quorate_fuzz::workload::{self, KEYSPACE};
 use quorate_protocol::catalog::{self, Catalog, Dealing, KeyspaceEntry};
 use quorate_protocol::codec::{decode, encode};
-use quorate_replication::folder::{ClientFile, NodeFolder, Redirects};
 use quorate_protocol::gossip::{self, Conviction};
 use quorate_protocol::identity::{Chain, Credential, Signature};
 use quorate_protocol::ids::{Digest, KeyEpoch, NodeId, Time};
-use quorate_replication::net::Frame;
-use quorate_protocol::runtime::{Envelope, Refusal, Service, ShareFiles};
 use quorate_protocol::quorum::intent::Content;
 use quorate_protocol::quorum::part::Part;
 use quorate_protocol::quorum::version::Version;
+use quorate_protocol::runtime::{Envelope, Refusal, Service, ShareFiles};
 use quorate_protocol::secrecy::{Cipher, Keyring, deal, read_share};
-use quorate_protocol::voting::message::{self as voting, Peer};
+use quorate_protocol::voting::message::{self as voting, PeerMessage};
+use quorate_replication::folder::{ClientFile, NodeFolder, Redirects};
+use quorate_replication::net::Frame;
 use quorate_replication::{Layout, Policy, causal};
 use quorate_simulator::{self as simulator, Cluster, Verdict};
 
@@ -129,7 +129,7 @@ impl Pool {
                 }
             }
             Service::Gossip => {
-                if let Ok(Peer::Gossip(gossip::Message::Push(events), _)) = decode(body) {
+                if let Ok(PeerMessage::Gossip(gossip::Message::Push(events), _)) = decode(body) {
                     for event in events {
                         self.add(encode(&event));
                         let (first, second) = (event.header.clone(), event.header);
@@ -139,7 +139,7 @@ impl Pool {
                 }
             }
             Service::Voting => {
-                if let Ok(voting::Request::Ask(ask)) = decode(body)
+                if let Ok(voting::VotingRequest::Ask(ask)) = decode(body)
                     && let Some(submission) = ask.submission
                 {
                     let encoded = encode(&submission);

@@ -11,24 +11,23 @@ use quorate_fuzz::allocator;
 use quorate_fuzz::fields::{alter, edit};
 use quorate_protocol::catalog::{self, Catalog, Proof, Proposal, check_address};
 use quorate_protocol::codec::{decode, encode};
-use quorate_replication::folder::{ClientFile, NodeFolder, read_chain};
 use quorate_protocol::gossip::{Conviction, Event};
 use quorate_protocol::identity::{Chain, Root, SecretKey};
 use quorate_protocol::ids::NodeId;
-use quorate_replication::net::{Frame, FrameReader};
 use quorate_protocol::node::{NodeRequest, NodeStatus};
-use quorate_protocol::runtime::{MAX_MESSAGE_BYTES, Random, Refusal};
 use quorate_protocol::quorum::intent::Content;
 use quorate_protocol::quorum::message as quorum;
 use quorate_protocol::quorum::outcome::{Commit, Row};
 use quorate_protocol::quorum::part::{Part, rebuild};
 use quorate_protocol::quorum::proof::Stamp;
 use quorate_protocol::quorum::version::Version;
+use quorate_protocol::runtime::{MAX_MESSAGE_BYTES, Random, Refusal};
 use quorate_protocol::secrecy::{self, Half, Held, Share, read_share};
 use quorate_protocol::voting::batch::{Payload, realm};
-use quorate_protocol::voting::eviction::Standstill;
 use quorate_protocol::voting::message as voting;
 use quorate_protocol::voting::submission::{Contents, Submission};
+use quorate_replication::folder::{ClientFile, NodeFolder, read_chain};
+use quorate_replication::net::{Frame, FrameReader};
 use quorate_replication::{Consistency, Equivocation, Grant, Layout, Policy, Spread, SubmissionId};
 use quorate_replication::{admin, causal, counter};
 use serde::Serialize;
@@ -49,8 +48,8 @@ pub const DECODERS: &[Decoder] = &[
     // Requests.
     plain::<NodeRequest>(),
     plain::<catalog::Request>(),
-    plain::<voting::Peer>(),
-    plain::<voting::Request>(),
+    plain::<voting::PeerMessage>(),
+    plain::<voting::VotingRequest>(),
     plain::<quorum::Request>(),
     plain::<counter::CounterRequest>(),
     plain::<quorate_protocol::runtime::InKeyspace<causal::CausalRequest>>(),
@@ -59,8 +58,8 @@ pub const DECODERS: &[Decoder] = &[
     plain::<Refusal>(),
     typed::<NodeStatus>(node_status),
     typed::<Proof>(catalog_proof),
-    plain::<voting::Reply>(),
-    plain::<Standstill>(),
+    plain::<voting::AskReply>(),
+    plain::<voting::NoticeReply>(),
     plain::<Vec<SubmissionId>>(),
     plain::<Stamp>(),
     plain::<quorum::View>(),

@@ -8,10 +8,10 @@ use quorate_protocol::codec::encode;
 use quorate_protocol::gossip::{Event, Head, Message};
 use quorate_protocol::ids::NodeId;
 use quorate_protocol::node::NodeRequest;
-use quorate_protocol::runtime::{Service, Span};
 use quorate_protocol::quorum::message::{self as quorum, Fault};
+use quorate_protocol::runtime::{Service, Span};
 use quorate_protocol::voting::batch::{Position, Settled};
-use quorate_protocol::voting::message::{self as voting, Peer};
+use quorate_protocol::voting::message::{self as voting, PeerMessage};
 use quorate_protocol::voting::query::{Query, Subject};
 use quorate_replication::{causal, secrecy};
 
@@ -67,7 +67,10 @@ fn rare_requests(scene: &Scene) -> Vec<Request> {
     let from_client = [
         (Service::Node, encode(&NodeRequest::Status)),
         (Service::Node, encode(&NodeRequest::Renew(chain))),
-        (Service::Voting, encode(&voting::Request::Undone)),
+        (
+            Service::Voting,
+            encode(&voting::VotingRequest::Undone(voting::Undone)),
+        ),
         (Service::Quorum, ask(accusation)),
         (Service::Quorum, ask(quorum::Ask::Check(<_>::default()))),
         (Service::Causal, tell(causal::CausalRequest::GetCoverage(causal::GetCoverage))),
@@ -80,16 +83,16 @@ fn rare_requests(scene: &Scene) -> Vec<Request> {
     let position = Position::default();
     let inquire = |subject| {
         let fresh = None;
-        Peer::Inquire(Query { subject, fresh })
+        PeerMessage::Inquire(Query { subject, fresh })
     };
     let from_peer = [
         inquire(Subject::Effects(position)),
         inquire(Subject::Copy(None)),
         inquire(Subject::Rows(keyspace, Span::ALL, 10)),
-        Peer::Vouch(position, Settled::new()),
-        Peer::Vouched(position, [(node, Some(Head::default()))].into()),
-        Peer::Gossip(Message::Push(Vec::<Event>::new()), None),
-        Peer::Fetch(Vec::new()),
+        PeerMessage::Vouch(position, Settled::new()),
+        PeerMessage::Vouched(position, [(node, Some(Head::default()))].into()),
+        PeerMessage::Gossip(Message::Push(Vec::<Event>::new()), None),
+        PeerMessage::Fetch(Vec::new()),
     ];
 
     let request = |caller, service, body| Request {

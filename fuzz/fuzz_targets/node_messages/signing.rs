@@ -13,11 +13,11 @@ use quorate_protocol::causal::{self, CausalRequest, Draft, PeerMessage, StoreBat
 use quorate_protocol::codec::{decode, encode};
 use quorate_protocol::gossip::{Event, Head, Message};
 use quorate_protocol::identity::{Chain, Credential, Signature};
-use quorate_protocol::runtime::Random;
 use quorate_protocol::quorum::message::{self as quorum, Ask};
 use quorate_protocol::quorum::proof::{Notary, Verified};
+use quorate_protocol::runtime::Random;
 use quorate_protocol::voting::batch::{Entry, Payload, realm};
-use quorate_protocol::voting::message::{self as voting, Peer};
+use quorate_protocol::voting::message::{self as voting, PeerMessage};
 use quorate_protocol::voting::submission::{Contents, Submission};
 use rand::RngExt;
 use rand::seq::IteratorRandom;
@@ -36,8 +36,8 @@ impl Liar<'_> {
         }
     }
 
-    pub fn voting(&mut self, request: &mut voting::Request) {
-        if let voting::Request::Ask(ask) = request
+    pub fn voting(&mut self, request: &mut voting::VotingRequest) {
+        if let voting::VotingRequest::Ask(ask) = request
             && let Some(submission) = &mut ask.submission
             && self.signs()
         {
@@ -46,11 +46,11 @@ impl Liar<'_> {
         alter(request, self.random);
     }
 
-    pub fn peer(&mut self, message: &mut Peer) {
+    pub fn peer(&mut self, message: &mut PeerMessage) {
         let events = match message {
-            Peer::Forward(entries) if self.signs() => return self.entries(entries),
-            Peer::Gossip(Message::Push(events), _) => &mut events[..],
-            Peer::Gossip(Message::Supply(supply), _) => &mut supply.events[..],
+            PeerMessage::Forward(entries) if self.signs() => return self.entries(entries),
+            PeerMessage::Gossip(Message::Push(events), _) => &mut events[..],
+            PeerMessage::Gossip(Message::Supply(supply), _) => &mut supply.events[..],
             _ => &mut [],
         };
         let author = self

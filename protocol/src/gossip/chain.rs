@@ -4,72 +4,98 @@ use std::collections::VecDeque;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Head, Header};
+use super::event::{Head, Header};
 use crate::ids::Digest;
 
 /// The last event that is no longer held.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub(super) struct Floor {
-    pub head: Head,
+    pub(super) head: Head,
     /// Kept as evidence, unless the event was skipped.
-    pub header: Option<Header>,
+    pub(super) header: Option<Header>,
 }
 
+/// One event that is held on disk.
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Entry {
-    pub digest: Digest,
-    /// Never less than the entry before, whatever the author claims.
-    pub depth: u64,
-    pub bytes: usize,
+pub(super) struct Summary {
+    pub(super) digest: Digest,
+    /// Never less than the previous event's, whatever the author claims.
+    pub(super) depth: u64,
+    pub(super) bytes: usize,
 }
 
-/// The entries follow the floor without a gap.
+/// The summaries follow the floor without a gap.
 #[derive(Debug, Default)]
 pub(super) struct Chain {
-    pub floor: Floor,
-    entries: VecDeque<Entry>,
+    floor: Floor,
+    summaries: VecDeque<Summary>,
     bytes: usize,
 }
 
 impl Chain {
-    pub fn head(&self) -> Head {
-        self.entries.back().map_or(self.floor.head, |last| Head {
-            sequence: self.floor.head.sequence + self.entries.len() as u64,
+    pub(super) fn above(floor: Floor) -> Self {
+        Self {
+            floor,
+            ..Self::default()
+        }
+    }
+
+    pub(super) fn floor(&self) -> &Floor {
+        &self.floor
+    }
+
+    pub(super) fn head(&self) -> Head {
+        self.summaries.back().map_or(self.floor.head, |last| Head {
+            sequence: self.floor.head.sequence + self.summaries.len() as u64,
             digest: last.digest,
         })
     }
 
-    pub fn entry(&self, sequence: u64) -> Option<&Entry> {
+    pub(super) fn summary(&self, sequence: u64) -> Option<&Summary> {
         let index = sequence.checked_sub(self.floor.head.sequence + 1)?;
-        self.entries.get(usize::try_from(index).ok()?)
+        self.summaries.get(usize::try_from(index).ok()?)
     }
 
-    pub fn digest_at(&self, sequence: u64) -> Option<Digest> {
+    pub(super) fn digest_at(&self, sequence: u64) -> Option<Digest> {
         let floor = self.floor.head;
-        match self.entry(sequence) {
-            Some(entry) => Some(entry.digest),
+        match self.summary(sequence) {
+            Some(summary) => Some(summary.digest),
             None => (sequence == floor.sequence && sequence > 0).then_some(floor.digest),
         }
     }
 
-    pub fn events(&self) -> usize {
-        self.entries.len()
+    pub(super) fn events(&self) -> usize {
+        self.summaries.len()
     }
 
-    pub fn bytes(&self) -> usize {
+    pub(super) fn bytes(&self) -> usize {
         self.bytes
     }
 
-    pub fn push(&mut self, mut entry: Entry) {
-        entry.depth = entry.depth.max(self.entries.back().map_or(0, |e| e.depth));
-        self.bytes += entry.bytes;
-        self.entries.push_back(entry);
+    pub(super) fn push(&mut self, mut summary: Summary) {
+        summary.depth = summary
+            .depth
+            .max(self.summaries.back().map_or(0, |e| e.depth));
+        self.bytes += summary.bytes;
+        self.summaries.push_back(summary);
     }
 
-    pub fn raise_floor(&mut self, floor: Floor) {
+    pub(super) fn raise_floor(&mut self, floor: Floor) {
+        debug_assert!(
+            floor.head.sequence >= self.floor.head.sequence,
+            "a chain's floor only rises"
+        );
         let passed = floor.head.sequence - self.floor.head.sequence;
-        let passed = passed.min(self.entries.len() as u64) as usize;
-        self.bytes -= self.entries.drain(..passed).map(|e| e.bytes).sum::<usize>();
+        let passed = passed.min(self.summaries.len() as u64) as usize;
+        self.bytes -= self
+            .summaries
+            .drain(..passed)
+            .map(|e| e.bytes)
+            .sum::<usize>();
+        debug_assert!(
+            !self.summaries.is_empty() || self.bytes == 0,
+            "a chain's size is the sum of its events'"
+        );
         self.floor = floor;
     }
 }

@@ -1,4 +1,4 @@
-//! Events, and the proof that a member signed two histories.
+//! Events, and the proof that a member equivocated: that it signed two histories.
 
 use std::collections::BTreeMap;
 
@@ -12,7 +12,7 @@ use crate::ids::{Digest, NodeId};
 
 const DOMAIN: &str = "quorate gossip event 1";
 
-/// Whatever is accepted must fit into a supply, beside all else that one may hold.
+/// An event that is accepted must fit in one message, with the rest of a supply.
 const MAX_PAYLOAD_BYTES: usize = 104 << 20;
 const MAX_HEADS: usize = 1024;
 
@@ -21,19 +21,16 @@ const MAX_HEADS: usize = 1024;
 pub struct Realm(Digest);
 
 impl Realm {
-    pub fn new(cluster: &impl Serialize, log_name: &str) -> Self {
+    pub(crate) fn new(cluster: &impl Serialize, log_name: &str) -> Self {
         let parts = [&encode(cluster), log_name.as_bytes()];
         Self(Digest::of_parts("quorate gossip realm 1", &parts))
     }
-
-    pub fn digest(self) -> Digest {
-        self.0
-    }
 }
 
-/// A place in a chain. The first event has sequence 1.
+/// A place in a chain, with the digest of the event there.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Head {
+    /// The first event has sequence 1.
     pub sequence: u64,
     /// All zeros at sequence 0.
     pub digest: Digest,
@@ -45,26 +42,35 @@ pub type Heads = BTreeMap<NodeId, Head>;
 /// Names an event and, through the hash chain, all of its author's earlier ones.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct EventId {
+    /// Its place in its author's chain.
     pub sequence: u64,
+    /// The member that signed it.
     pub author: NodeId,
+    /// Covers the whole header but the signature.
     pub digest: Digest,
 }
 
 /// The signed part of an event.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Header {
+    /// The member whose chain this is.
     pub author: NodeId,
+    /// The place in that chain, from 1.
     pub sequence: u64,
+    /// The digest of the author's previous event.
     pub previous: Digest,
     /// A Lamport clock: greater than that of every event that the author held.
     pub depth: u64,
-    /// What the author held of the other chains.
+    /// What the author held of the other chains: its receipts.
     pub heads: Heads,
+    /// The payload's hash, so that a header alone is evidence.
     pub payload: Digest,
+    /// The author's, over the event's digest.
     pub signature: Signature,
 }
 
 impl Header {
+    /// The event's id. This does not check the signature.
     pub fn id(&self, realm: Realm) -> EventId {
         let place = (self.author, self.sequence, self.previous, self.depth);
         EventId {
@@ -91,10 +97,12 @@ fn digest(
     Digest::of(&encode(&(realm.0, place, heads, payload)))
 }
 
-/// An event as it is sent and stored. Nothing in it is believed until it is [`Verified`].
+/// An event as it is sent and stored. Nothing in it is believed until it is a [`VerifiedEvent`].
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Event {
+    /// Signed by the author.
     pub header: Header,
+    /// Encoded by the log's host.
     pub payload: Bytes,
 }
 
@@ -124,26 +132,34 @@ impl Event {
         Self { header, payload }
     }
 
-    pub fn verify<P: DeserializeOwned>(self, realm: Realm, key: &PublicKey) -> Option<Verified<P>> {
+    /// `None` unless `key` signed it, and its payload is intact and decodes.
+    pub fn verify<P: DeserializeOwned>(
+        self,
+        realm: Realm,
+        key: &PublicKey,
+    ) -> Option<VerifiedEvent<P>> {
         (self.payload.len() <= MAX_PAYLOAD_BYTES).then_some(())?;
         let id = self.header.verify(realm, key)?;
         (Digest::of(&self.payload) == self.header.payload).then_some(())?;
-        Verified::trusting(id, self)
+        VerifiedEvent::from_stored(id, self)
     }
 }
 
 /// An event whose signature and payload have been checked.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
-pub struct Verified<P> {
+pub struct VerifiedEvent<P> {
+    /// Computed from the header.
     pub id: EventId,
+    /// As it is stored and relayed.
     pub event: Event,
+    /// Decoded.
     pub payload: P,
 }
 
-impl<P: DeserializeOwned> Verified<P> {
+impl<P: DeserializeOwned> VerifiedEvent<P> {
     /// For an event that this node verified before it stored it.
-    pub(crate) fn trusting(id: EventId, event: Event) -> Option<Self> {
+    pub(crate) fn from_stored(id: EventId, event: Event) -> Option<Self> {
         let payload = decode(&event.payload).ok()?;
         Some(Self { id, event, payload })
     }
@@ -152,16 +168,19 @@ impl<P: DeserializeOwned> Verified<P> {
 /// Two signed events that cannot both be in one chain. Anyone with the author's key can check it.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Conviction {
+    /// The earlier of the two, unless they share a place.
     pub first: Header,
     /// At the same place as `first`, or at the next place but following some other event.
     pub second: Header,
 }
 
 impl Conviction {
+    /// The member that is accused.
     pub fn culprit(&self) -> NodeId {
         self.first.author
     }
 
+    /// Whether `key` signed both events, and they conflict.
     pub fn verify(&self, realm: Realm, key: &PublicKey) -> bool {
         let ids = (
             self.first.verify(realm, key),

@@ -2,8 +2,8 @@
 
 use super::chain::Floor;
 use super::event::{Conviction, Event, EventId, Head, Realm};
-use super::exchange::Message;
-use super::log;
+use super::message::Message;
+use super::store;
 use crate::codec::encode;
 use crate::golden::{Cluster, Frozen, Types};
 use crate::ids::{Digest, NodeId};
@@ -22,10 +22,10 @@ fn types() {
 #[test]
 fn keys() {
     let (mut frozen, author) = (Frozen::open("gossip-keys"), NodeId(0x0102));
-    frozen.same("floor", &log::author_key(log::FLOOR, author));
-    frozen.same("event", &log::event_key(author, 0x0304));
-    frozen.same("conviction", &log::author_key(log::CONVICTION, author));
-    frozen.same("lost state", &log::LOST_STATE);
+    frozen.same("floor", &store::author_key(store::FLOOR, author));
+    frozen.same("event", &store::event_key(author, 0x0304));
+    frozen.same("conviction", &store::author_key(store::CONVICTION, author));
+    frozen.same("lost state", &store::LOST_STATE);
 }
 
 #[test]

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use quorate_engine::{Error, Result};
 use serde::{Deserialize, Serialize};
 
-use super::submission::{Authorized, Submission};
+use super::submission::{Submission, VerifiedSubmission};
 use crate::catalog::{Eviction, Proposal};
 use crate::codec::encode;
 use crate::gossip::{Conviction, EventId, Realm};
@@ -14,47 +14,51 @@ use crate::identity::{Principal, Root};
 use crate::ids::{Digest, NodeId, Time};
 
 /// The limit on every entry but a submission. An honest batch must always fit into an event.
-const SMALL_ENTRY_BYTES: usize = 1 << 20;
+const MAX_SMALL_ENTRY_BYTES: usize = 1 << 20;
 
 /// The name under which a cluster's voting events are signed.
 pub fn realm(cluster: Digest) -> Realm {
     Realm::new(&cluster, "voting")
 }
 
-/// Something that needs a place in the commit order. Having a second place has no effect.
+/// One item of a batch. An entry that commits twice takes effect once.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Entry {
+    /// Transactions of one client.
     Submission(Submission),
+    /// A change to the catalog.
     Catalog(Box<Proposal>),
     /// Removes the culprit.
     Conviction(Box<Conviction>),
-    /// Changes nothing. A read that waits for it comes after all that had committed before.
+    /// Changes nothing. A read that waits for its barrier sees every earlier commit.
     Barrier(Digest),
 }
 
 /// An entry that has passed every check that needs no state.
 #[derive(Clone, Debug)]
-pub(super) enum Checked {
-    Submission(Arc<Authorized>),
+pub(super) enum VerifiedEntry {
+    Submission(Arc<VerifiedSubmission>),
     Catalog(Arc<Proposal>, Arc<Principal>),
     Conviction(Arc<Conviction>),
     Barrier(Digest),
 }
 
 impl Entry {
-    pub(super) fn check(&self, root: &Root) -> Result<Checked> {
-        if !matches!(self, Self::Submission(_)) && self.bytes() > SMALL_ENTRY_BYTES {
+    pub(super) fn verify(&self, root: &Root) -> Result<VerifiedEntry> {
+        if !matches!(self, Self::Submission(_)) && self.bytes() > MAX_SMALL_ENTRY_BYTES {
             return Err(Error::too_large("proposal", self.bytes(), "1 MiB"));
         }
         Ok(match self {
             Self::Submission(submission) => {
-                Checked::Submission(Arc::new(submission.authorize(root)?))
+                VerifiedEntry::Submission(Arc::new(submission.authorize(root)?))
             }
             Self::Catalog(proposal) => {
-                Checked::Catalog(Arc::from(proposal.clone()), proposal.verify(root)?)
+                VerifiedEntry::Catalog(Arc::from(proposal.clone()), proposal.verify(root)?)
             }
-            Self::Conviction(conviction) => Checked::Conviction(Arc::from(conviction.clone())),
-            Self::Barrier(digest) => Checked::Barrier(*digest),
+            Self::Conviction(conviction) => {
+                VerifiedEntry::Conviction(Arc::from(conviction.clone()))
+            }
+            Self::Barrier(digest) => VerifiedEntry::Barrier(*digest),
         })
     }
 
@@ -66,9 +70,9 @@ impl Entry {
     }
 }
 
-impl Checked {
+impl VerifiedEntry {
     /// Whether its author's certificate had expired by `time`.
-    pub fn had_expired(&self, time: Time) -> bool {
+    pub(super) fn had_expired(&self, time: Time) -> bool {
         match self {
             Self::Submission(submission) => submission.author.not_after < time,
             Self::Catalog(_, author) => author.not_after < time,
@@ -76,7 +80,7 @@ impl Checked {
         }
     }
 
-    pub fn id(&self) -> Digest {
+    pub(super) fn id(&self) -> Digest {
         match self {
             Self::Submission(submission) => submission.id.digest,
             Self::Catalog(proposal, _) => proposal.id(),
@@ -90,15 +94,17 @@ impl Checked {
 /// One round commits one batch.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Batch {
-    /// The only round that it can win, in the connected style. An epidemic batch stands until it
-    /// wins, or a later one of its author does.
+    /// In the connected style, the only round that the batch can win. An epidemic batch has none:
+    /// it stays a candidate until it wins, or a later batch of its author does.
     pub round: Option<u64>,
+    /// They run in this order.
     pub entries: Vec<Entry>,
 }
 
-/// Tells whether a batch is decided, even to a node that has never seen it. Its order breaks ties.
+/// Names a batch. The id alone tells whether the batch is decided, and its order breaks ties.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct BatchId {
+    /// As in [`Batch::round`].
     pub round: Option<u64>,
     /// The event that proposed it.
     pub event: EventId,
@@ -107,6 +113,7 @@ pub struct BatchId {
 /// What a round did.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Winner {
+    /// The batch that won the vote.
     Batch(BatchId),
     /// Decreed by the root authority.
     Eviction(Box<Eviction>),
@@ -115,6 +122,7 @@ pub enum Winner {
 /// How far a node has committed.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Position {
+    /// The last round that is committed.
     pub round: u64,
     /// A hash of every winner so far, which fixes the whole state.
     pub order: Digest,
@@ -122,7 +130,7 @@ pub struct Position {
 
 impl Position {
     #[must_use]
-    pub fn then(self, winner: &Winner) -> Self {
+    pub(super) fn then(self, winner: &Winner) -> Self {
         Self {
             round: self.round.saturating_add(1),
             order: Digest::of_parts("voting order", &[&self.order.0, &encode(winner)]),
@@ -130,24 +138,28 @@ impl Position {
     }
 }
 
-/// A row of the time-table: how much of each chain a member holds and, at some position, has no
-/// more use for, because every vote and batch there is decided.
+/// A member's watermarks, one for each chain: every vote and batch up to that sequence is decided.
+/// This is the member's row of the time-table.
 pub type Settled = BTreeMap<NodeId, u64>;
 
 /// What a member says of its own progress.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Status {
+    /// How far it has committed.
     pub position: Position,
+    /// How many liars its state is safe against.
     pub tolerance: usize,
+    /// Its watermarks at that position.
     pub settled: Settled,
 }
 
-/// One event of the log. Its header is the receipt for everything that its author holds.
+/// The payload of one event. The header is the receipt for everything that its author holds.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Payload {
     /// These continue the author's vote order.
     pub votes: Vec<BatchId>,
     /// Proposing an epidemic batch is also a vote for it, after `votes`.
     pub batch: Option<Batch>,
+    /// The author's progress when it signed.
     pub status: Status,
 }

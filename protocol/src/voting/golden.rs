@@ -3,15 +3,13 @@
 use std::collections::BTreeMap;
 
 use super::batch::{BatchId, Entry, Payload, Position, Winner, realm};
-use super::eviction::{Attempt, Notice, Order, Standstill};
-use super::ledger::history::Record;
-use super::ledger::{Anchor, rows};
-use super::message::{Peer, Reply, Request};
+use super::eviction::{Attempt, Directive, Notice};
+use super::message::{AskReply, NoticeReply, PeerMessage, VotingRequest};
 use super::query::{Answer, Query, Statement, Subject};
-use super::sequencer::Acceptor;
+use super::server::stored::{Acceptor, Anchor, BorrowedTolerance, Record, rows};
+use super::server::tables;
 use super::submission::{self, Contents, Read, RowsDigest, Submission, SubmissionId};
 use super::submission::{Update, Verdict, Write};
-use super::tables;
 use crate::golden::{Cluster, Frozen, Types};
 use crate::gossip::{Conviction, Event, Head};
 use crate::ids::{Digest, KeyEpoch, KeyspaceId, NodeId};
@@ -19,11 +17,11 @@ use crate::ids::{Digest, KeyEpoch, KeyspaceId, NodeId};
 #[test]
 fn types() {
     Types::check("voting", |types| {
-        types.pin::<Request>("request");
-        types.pin::<Reply>("reply to a query");
-        types.pin::<Standstill>("reply to a notice of eviction");
+        types.pin::<VotingRequest>("request");
+        types.pin::<AskReply>("reply to a query");
+        types.pin::<NoticeReply>("reply to a notice of eviction");
         types.pin::<Vec<SubmissionId>>("reply with undone transactions");
-        types.pin::<Peer>("message between members");
+        types.pin::<PeerMessage>("message between members");
         types.pin::<Payload>("payload of an event");
         types.pin::<Contents>("contents of a transaction");
         types.pin::<Anchor>("stored position");
@@ -31,7 +29,7 @@ fn types() {
         types.pin::<Record>("stored history of a round");
         types.pin::<(u64, Entry)>("stored entry of the outbox");
         types.pin::<BTreeMap<NodeId, u64>>("stored last winners");
-        types.pin::<(u64, usize)>("stored tolerance of a copied state");
+        types.pin::<BorrowedTolerance>("stored tolerance of a copied state");
         types.pin::<Vec<Verdict>>("stored outcome");
         types.pin::<BTreeMap<Attempt, Notice>>("stored notices of eviction");
     });
@@ -108,7 +106,7 @@ fn signatures() {
         nonce: 3,
     };
     let members = [NodeId(4)].into();
-    let notice = Notice::sign(&cluster.authority, attempt, members, Order::Release);
+    let notice = Notice::sign(&cluster.authority, attempt, members, Directive::Release);
     frozen.signed("notice of eviction", &notice, |it| it.verify(root));
 
     let realm = realm(root.cluster());
@@ -123,6 +121,6 @@ fn signatures() {
     frozen.same("digest of the order", &Position::default().then(&winner));
     let conviction = Entry::Conviction(Box::new(Conviction { first, second }));
     let ids = [conviction, Entry::Barrier(Digest::of(b"barrier"))];
-    let ids = ids.map(|entry| entry.check(root).unwrap().id());
+    let ids = ids.map(|entry| entry.verify(root).unwrap().id());
     frozen.same("ids of entries", &ids);
 }

@@ -10,11 +10,13 @@ use crate::ids::Weight;
 /// What a node knows of one member of the round.
 #[derive(Clone, Copy, Debug)]
 pub struct Vote<T> {
+    /// From the committed catalog, never from the member itself.
     pub weight: Weight,
     /// `None` if not heard. A convicted member's counts only if this node had receipted it.
     pub candidate: Option<T>,
     /// Whether it is this node's own, or every other unconvicted member has receipted it.
     pub validated: bool,
+    /// Whether this node has proof that the member signed two histories.
     pub convicted: bool,
 }
 

@@ -1,7 +1,8 @@
 //! Transactions as their client signed them.
 //!
-//! A transaction names what it read by hash, so it can have run against any copy of the data, even
-//! a false one: it applies only if the committed state still reads the same.
+//! Concurrency control is optimistic. A transaction's read set names what it saw by hash, so it can
+//! have run against any copy of the data, even a false one: it applies only if the committed
+//! state still reads the same.
 
 use std::collections::BTreeMap;
 use std::fmt;
@@ -19,17 +20,18 @@ use crate::runtime::{MAX_KEY_BYTES, MAX_VALUE_BYTES, Span};
 
 const DOMAIN: &str = "voting submission";
 /// The most that one transaction may hold, with what it read.
-pub const MAX_TRANSACTION_BYTES: usize = 96 << 20;
+pub(super) const MAX_TRANSACTION_BYTES: usize = 96 << 20;
 /// Room for what is added to a value, or to a transaction, before it is signed.
-const VALUE_OVERHEAD: usize = 1 << 10;
-const SUBMISSION_OVERHEAD: usize = 4 << 20;
+const VALUE_OVERHEAD_BYTES: usize = 1 << 10;
+const SUBMISSION_OVERHEAD_BYTES: usize = 4 << 20;
 
 /// A value as nodes keep it: the epoch of the key that sealed it, then its bytes.
 pub fn stored_value(epoch: KeyEpoch, sealed: &[u8]) -> Bytes {
     [&epoch.0.to_be_bytes()[..], sealed].concat().into()
 }
 
-pub fn split_stored(stored: &Bytes) -> Option<(KeyEpoch, Bytes)> {
+/// The inverse of [`stored_value`].
+pub(super) fn split_stored(stored: &Bytes) -> Option<(KeyEpoch, Bytes)> {
     let epoch = u32::from_be_bytes(*stored.first_chunk()?);
     Some((KeyEpoch(epoch), stored.slice(4..)))
 }
@@ -37,19 +39,28 @@ pub fn split_stored(stored: &Bytes) -> Option<(KeyEpoch, Bytes)> {
 /// Something that a transaction saw, and that must still be so when it commits.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Read {
+    /// One key, present or not.
     Key {
+        /// Where the key is.
         keyspace: KeyspaceId,
+        /// The user's key.
         key: Bytes,
+        /// The hash of the stored value. `None` if there was none.
         value: Option<Digest>,
     },
+    /// Every row of a span, so that a phantom is a conflict too.
     Range {
+        /// Where the span is.
         keyspace: KeyspaceId,
+        /// The part that the scan covered.
         span: Span,
+        /// What it held.
         rows: RowsDigest,
     },
 }
 
 impl Read {
+    /// A read of `key` that found `stored`.
     pub fn key(keyspace: KeyspaceId, key: Bytes, stored: Option<&Bytes>) -> Self {
         let value = stored.map(|stored| Digest::of(stored));
         Self::Key {
@@ -59,22 +70,22 @@ impl Read {
         }
     }
 
-    pub fn keyspace(&self) -> KeyspaceId {
+    pub(super) fn keyspace(&self) -> KeyspaceId {
         let (Self::Key { keyspace, .. } | Self::Range { keyspace, .. }) = self;
         *keyspace
     }
 }
 
-/// The rows of a span, in its direction.
+/// A running hash of the rows of a span, in its direction.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct RowsDigest {
-    pub count: u64,
+    pub(super) count: u64,
     digest: Digest,
 }
 
 impl RowsDigest {
     #[must_use]
-    pub fn with(self, key: &[u8], stored: &[u8]) -> Self {
+    pub(super) fn with(self, key: &[u8], stored: &[u8]) -> Self {
         Self {
             count: self.count + 1,
             digest: Digest::of_parts("voting rows", &[&self.digest.0, key, stored]),
@@ -82,9 +93,12 @@ impl RowsDigest {
     }
 }
 
+/// A put or a delete.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Write {
+    /// Where the key is.
     pub keyspace: KeyspaceId,
+    /// The user's key.
     pub key: Bytes,
     /// From [`stored_value`]. `None` deletes.
     pub stored: Option<Bytes>,
@@ -93,13 +107,15 @@ pub struct Write {
 /// What one transaction read and would write.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Update {
+    /// The read set.
     pub reads: Vec<Read>,
+    /// Never empty in a valid submission.
     pub writes: Vec<Write>,
 }
 
 impl Update {
-    /// Each right that it needs, perhaps more than once.
-    pub fn rights(&self) -> impl Iterator<Item = (Right, KeyspaceId)> {
+    /// The rights that the update needs, with repeats.
+    pub(super) fn rights(&self) -> impl Iterator<Item = (Right, KeyspaceId)> {
         let reads = self.reads.iter().map(|read| (Right::Read, read.keyspace()));
         let writes = self.writes.iter();
         reads.chain(writes.map(|write| (Right::Write, write.keyspace)))
@@ -109,7 +125,9 @@ impl Update {
 /// How a transaction ended. It depends on the committed state alone.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Verdict {
+    /// All its writes applied.
     Committed,
+    /// None of its writes applied.
     Aborted(AbortReason),
 }
 
@@ -164,12 +182,14 @@ impl FromStr for SubmissionId {
     }
 }
 
+/// What the author of a submission signs.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Contents {
+    /// The last round in which it may apply.
     pub expires: u64,
     /// Tells apart two calls that ask for the same thing.
     pub nonce: [u8; 16],
-    /// Certificates grant rights by name. With these, checking them needs no catalog.
+    /// The keyspaces' names. Certificates grant rights by name, so checking them needs no catalog.
     pub names: BTreeMap<KeyspaceId, String>,
     /// Each commits or aborts by itself.
     pub updates: Vec<Update>,
@@ -186,13 +206,17 @@ pub struct Submission {
 /// A submission whose author signed it and was granted the rights for it.
 #[derive(Debug)]
 #[non_exhaustive]
-pub struct Authorized {
+pub struct VerifiedSubmission {
+    /// Names it in the committed state.
     pub id: SubmissionId,
+    /// Who signed it.
     pub author: Arc<Principal>,
+    /// Decoded.
     pub contents: Contents,
 }
 
 impl Submission {
+    /// Also returns the id under which its outcome will be kept.
     pub fn sign(contents: &Contents, author: &Credential) -> (SubmissionId, Self) {
         let encoded = encode(contents);
         let id = SubmissionId {
@@ -207,13 +231,14 @@ impl Submission {
         (id, submission)
     }
 
-    pub fn bytes(&self) -> usize {
+    pub(super) fn bytes(&self) -> usize {
         self.contents.len() + self.chain.der().iter().map(Bytes::len).sum::<usize>()
     }
 
-    /// Needs neither a clock nor a catalog, so every node reaches the same verdict.
-    pub fn authorize(&self, root: &Root) -> Result<Authorized> {
-        if self.contents.len() > MAX_TRANSACTION_BYTES + SUBMISSION_OVERHEAD {
+    /// Checks the signature, the rights and the sizes. That needs neither a clock nor a catalog, so
+    /// every node comes to the same result.
+    pub fn authorize(&self, root: &Root) -> Result<VerifiedSubmission> {
+        if self.contents.len() > MAX_TRANSACTION_BYTES + SUBMISSION_OVERHEAD_BYTES {
             return Err(Error::too_large("transaction", self.bytes(), "96 MiB"));
         }
         let author = root.verify(&self.chain)?;
@@ -222,7 +247,7 @@ impl Submission {
             let message = format!("{} did not sign the transaction", author.name);
             return Err(Error::new(ErrorKind::NotPermitted, message));
         }
-        // Looked at first, since decoding can take many times the submission's size.
+        // Checked before decoding, since that can allocate many times the submission's size.
         if !author.rights.allow_somewhere(Right::Write) {
             let message = format!("the certificate of {} has no right to write", author.name);
             return Err(Error::new(ErrorKind::NotPermitted, message));
@@ -237,7 +262,7 @@ impl Submission {
                 let name = contents.names.get(&keyspace).ok_or_else(malformed)?;
                 check_right(&author, right, name)?;
             }
-            let sizes = 4..=MAX_VALUE_BYTES + VALUE_OVERHEAD;
+            let sizes = 4..=MAX_VALUE_BYTES + VALUE_OVERHEAD_BYTES;
             let fits = |write: &Write| {
                 write.key.len() <= MAX_KEY_BYTES
                     && (write.stored.as_ref()).is_none_or(|stored| sizes.contains(&stored.len()))
@@ -247,7 +272,7 @@ impl Submission {
             }
         }
         let expires = contents.expires;
-        Ok(Authorized {
+        Ok(VerifiedSubmission {
             id: SubmissionId { expires, digest },
             author,
             contents,

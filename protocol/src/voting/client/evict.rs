@@ -9,19 +9,19 @@ use rand::RngExt;
 use crate::catalog::{Catalog, Eviction};
 use crate::identity::Authority;
 use crate::ids::NodeId;
-use crate::runtime::{Link, Operation, Service};
+use crate::runtime::{Link, Operation};
 use crate::voting::batch::Winner;
-use crate::voting::eviction::{Attempt, Notice, Order, Standstill, Stretch};
-use crate::voting::message::Request;
+use crate::voting::eviction::{Attempt, Directive, Notice, Segment};
+use crate::voting::message::NoticeReply;
 
 /// How long a failed eviction tries to let the survivors go on.
-const RELEASE_TIME: Duration = Duration::from_secs(2);
+const RELEASE_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// Removes `members` without their vote. Every other voter must answer within the timeout.
 pub async fn evict(link: &Link, root: &Authority, members: &[NodeId]) -> Result<()> {
     link.refresh_if_idle().await;
-    let order = Eviction::new(root, members);
-    link.catalog().evict_by_order(&order)?;
+    let eviction = Eviction::new(root, members);
+    link.catalog().evict_by_order(&eviction)?;
     let operation = link.cluster_operation();
     let mut run = Run {
         root,
@@ -33,22 +33,22 @@ pub async fn evict(link: &Link, root: &Authority, members: &[NodeId]) -> Result<
         overridden: Vec::new(),
         asked: BTreeSet::new(),
     };
-    let mut stretch = match run.freeze(&operation).await {
-        Ok(stretch) => stretch,
+    let mut segment = match run.freeze(&operation).await {
+        Ok(segment) => segment,
         Err(error) => {
-            let operation = link.with_timeout(RELEASE_TIME).cluster_operation();
+            let operation = link.with_timeout(RELEASE_TIMEOUT).cluster_operation();
             // Any survivor that gets it passes it on, and `status` shows one that stays frozen.
             for attempt in [run.attempt].into_iter().chain(run.overridden.clone()) {
                 run.attempt = attempt;
-                run.announce(&operation, Order::Release).await.ok();
+                run.announce(&operation, Directive::Release).await.ok();
             }
             return Err(error);
         }
     };
-    stretch.winners.push(Winner::Eviction(Box::new(order)));
+    segment.winners.push(Winner::Eviction(Box::new(eviction)));
     let operation = link.cluster_operation();
     operation.set_in_doubt(true);
-    run.announce(&operation, Order::Decree(stretch)).await?;
+    run.announce(&operation, Directive::Decree(segment)).await?;
     let is_done = |catalog: &Catalog| members.iter().all(|id| !catalog.members.contains_key(id));
     while !is_done(&link.catalog()) {
         operation.retry().await?;
@@ -57,6 +57,7 @@ pub async fn evict(link: &Link, root: &Authority, members: &[NodeId]) -> Result<
     Ok(())
 }
 
+/// One call of [`evict`].
 struct Run<'a> {
     root: &'a Authority,
     members: BTreeSet<NodeId>,
@@ -67,40 +68,39 @@ struct Run<'a> {
 }
 
 impl Run<'_> {
-    fn request(&self, order: Order) -> Request {
-        let notice = Notice::sign(self.root, self.attempt, self.members.clone(), order);
-        Request::Evict(Box::new(notice))
+    fn notice(&self, directive: Directive) -> Notice {
+        Notice::sign(self.root, self.attempt, self.members.clone(), directive)
     }
 
     /// Returns the rounds that some survivors have committed and others have not.
-    async fn freeze(&mut self, operation: &Operation) -> Result<Stretch> {
-        let mut frozen: BTreeMap<NodeId, (Stretch, BTreeSet<NodeId>)> = BTreeMap::new();
+    async fn freeze(&mut self, operation: &Operation) -> Result<Segment> {
+        let mut frozen: BTreeMap<NodeId, (Segment, BTreeSet<NodeId>)> = BTreeMap::new();
         loop {
             let catalog = operation.catalog();
-            let foremost = frozen
+            let furthest = frozen
                 .values()
-                .max_by_key(|(stretch, _)| stretch.last_round());
+                .max_by_key(|(segment, _)| segment.last_round());
             // The catalog may be older than what a survivor has committed.
             let mut awaited: BTreeSet<NodeId> = catalog.voters().map(|(id, _)| id).collect();
-            awaited.extend(foremost.into_iter().flat_map(|(_, voters)| voters));
+            awaited.extend(furthest.into_iter().flat_map(|(_, voters)| voters));
             awaited.retain(|id| !self.members.contains(id) && !frozen.contains_key(id));
             if awaited.is_empty() {
-                let (foremost, stretch) = common_stretch(&catalog, &frozen)?;
-                self.check(operation, foremost, &stretch).await?;
-                return Ok(stretch);
+                let (furthest, segment) = common_segment(&catalog, &frozen)?;
+                self.confirm_draft(operation, furthest, &segment).await?;
+                return Ok(segment);
             }
             if awaited.is_subset(&self.asked) {
                 operation.retry().await.map_err(explain)?;
             }
             self.asked.extend(&awaited);
-            let mut round = operation.round(Service::Voting);
-            round.ask_all(awaited, &self.request(Order::Freeze));
-            while let Some((node, standstill)) = round.next().await {
-                match standstill {
-                    Standstill::Frozen(stretch, voters) => {
-                        frozen.insert(node, (stretch, voters));
+            let mut fanout = operation.fanout();
+            fanout.send_all(awaited, self.notice(Directive::Freeze));
+            while let Some((node, reply)) = fanout.next().await {
+                match reply {
+                    NoticeReply::Frozen(segment, voters) => {
+                        frozen.insert(node, (segment, voters));
                     }
-                    Standstill::Overridden(other)
+                    NoticeReply::Overridden(other)
                         if other.attempt > self.attempt && other.verify(self.root.root()) =>
                     {
                         self.overridden.push(self.attempt);
@@ -114,30 +114,33 @@ impl Run<'_> {
         }
     }
 
-    /// The stretch rests on one survivor's word. It will do once more of them could commit it than
+    /// The segment rests on one survivor's word. It will do once more of them could commit it than
     /// may be lying.
-    async fn check(
+    async fn confirm_draft(
         &self,
         operation: &Operation,
-        foremost: NodeId,
-        stretch: &Stretch,
+        furthest: NodeId,
+        segment: &Segment,
     ) -> Result<()> {
-        let request = self.request(Order::Draft(stretch.clone()));
+        let notice = self.notice(Directive::Draft(segment.clone()));
         let mut ready = BTreeSet::new();
         loop {
-            let mut round = operation.round(Service::Voting);
-            round.ask_all(self.asked.difference(&ready).copied(), &request);
-            while let Some((node, standstill)) = round.next().await {
-                ready.extend(matches!(standstill, Standstill::Ready).then_some(node));
+            let mut fanout = operation.fanout();
+            fanout.send_all(self.asked.difference(&ready).copied(), notice.clone());
+            while let Some((node, reply)) = fanout.next().await {
+                ready.extend(matches!(reply, NoticeReply::Ready).then_some(node));
                 if ready.len() >= self.enough(operation) {
                     return Ok(());
                 }
             }
-            operation.retry().await.map_err(|_| {
-            let name = operation.catalog().name_of(foremost);
-            let message = format!("{name} says that it has committed rounds that no other member can confirm; if that lasts, evict it too");
-            Error::new(ErrorKind::Unavailable, message)
-        })?;
+            if operation.retry().await.is_err() {
+                let name = operation.catalog().name_of(furthest);
+                let message = format!(
+                    "{name} says that it has committed rounds that no other member can confirm; \
+                     if that lasts, evict it too"
+                );
+                return Err(Error::new(ErrorKind::Unavailable, message));
+            }
         }
     }
 
@@ -145,15 +148,15 @@ impl Run<'_> {
         (operation.catalog().default_tolerance() + 1).min(self.asked.len())
     }
 
-    /// Returns once more survivors have the order than may be lying, or all have.
-    async fn announce(&self, operation: &Operation, order: Order) -> Result<()> {
-        let request = self.request(order);
+    /// Returns once more survivors have the notice than may be lying, or all have.
+    async fn announce(&self, operation: &Operation, directive: Directive) -> Result<()> {
+        let notice = self.notice(directive);
         let needed = self.enough(operation);
         let mut told = BTreeSet::new();
         loop {
-            let mut round = operation.round::<Standstill>(Service::Voting);
-            round.ask_all(self.asked.difference(&told).copied(), &request);
-            while let Some((node, _)) = round.next().await {
+            let mut fanout = operation.fanout();
+            fanout.send_all(self.asked.difference(&told).copied(), notice.clone());
+            while let Some((node, _)) = fanout.next().await {
                 told.insert(node);
             }
             if told.len() >= needed {
@@ -164,23 +167,23 @@ impl Run<'_> {
     }
 }
 
-/// The foremost survivor and its latest rounds, back to the last one that all have.
-fn common_stretch(
+/// The furthest survivor and its latest rounds, back to the last one that all have.
+fn common_segment(
     catalog: &Catalog,
-    frozen: &BTreeMap<NodeId, (Stretch, BTreeSet<NodeId>)>,
-) -> Result<(NodeId, Stretch)> {
-    let stretches = frozen.iter().map(|(&node, (stretch, _))| (node, stretch));
-    let (leader, foremost) = (stretches.clone())
-        .max_by_key(|(_, stretch)| stretch.last_round())
+    frozen: &BTreeMap<NodeId, (Segment, BTreeSet<NodeId>)>,
+) -> Result<(NodeId, Segment)> {
+    let segments = frozen.iter().map(|(&node, (segment, _))| (node, segment));
+    let (furthest_node, furthest) = (segments.clone())
+        .max_by_key(|(_, segment)| segment.last_round())
         .ok_or_else(|| Error::invalid("no member with a vote would be left"))?;
-    let positions: Vec<_> = foremost.positions().collect();
-    let mut first = foremost.winners.len();
-    for (node, stretch) in stretches {
-        let index = stretch.last_round().checked_sub(foremost.base.round);
+    let positions: Vec<_> = furthest.positions().collect();
+    let mut first = furthest.winners.len();
+    for (node, segment) in segments {
+        let index = segment.last_round().checked_sub(furthest.base.round);
         first = first.min(index.unwrap_or(0) as usize);
-        if index.is_some_and(|index| stretch.positions().last() != Some(positions[index as usize]))
+        if index.is_some_and(|index| segment.positions().last() != Some(positions[index as usize]))
         {
-            let (one, other) = (catalog.name_of(leader), catalog.name_of(node));
+            let (one, other) = (catalog.name_of(furthest_node), catalog.name_of(node));
             return Err(Error::new(
                 ErrorKind::Unavailable,
                 format!(
@@ -190,8 +193,8 @@ fn common_stretch(
             ));
         }
     }
-    let (base, winners) = (positions[first], foremost.winners[first..].to_vec());
-    Ok((leader, Stretch { base, winners }))
+    let (base, winners) = (positions[first], furthest.winners[first..].to_vec());
+    Ok((furthest_node, Segment { base, winners }))
 }
 
 fn explain(error: Error) -> Error {

@@ -6,10 +6,11 @@ use std::time::Duration;
 use bytes::Bytes;
 use quorate_engine::{Error, ErrorKind, Result};
 
-use super::ask::{Belief, Route};
-use super::calls::open;
+use super::route::Belief;
+use super::values::open;
 use super::{Handle, ReadMode};
 use crate::identity::Right;
+use crate::voting::message::Ask;
 use crate::voting::query::{Answer, Query, Subject};
 
 const MAX_POLL: Duration = Duration::from_secs(2);
@@ -17,7 +18,7 @@ const MAX_POLL: Duration = Duration::from_secs(2);
 /// A key, and the value that a round left it with.
 pub type Change = (Bytes, Option<Bytes>);
 
-/// Holds nothing at any node, so a slow watcher slows nobody else.
+/// A cursor in the commit order. It holds nothing at any node, so a slow watcher slows nobody.
 #[derive(Clone)]
 pub struct Watch {
     handle: Handle,
@@ -25,19 +26,21 @@ pub struct Watch {
     round: u64,
 }
 
-impl Handle {
-    pub async fn watch(&self, prefix: Bytes) -> Result<Watch> {
-        let operation = self.operation();
-        self.cipher(&operation, self.keyspace, Right::Read).await?;
-        let mode = match self.mode() {
+impl Watch {
+    pub(super) async fn start(handle: &Handle, prefix: Bytes) -> Result<Watch> {
+        let operation = handle.operation();
+        (handle.values(&operation))
+            .cipher(handle.keyspace, Right::Read)
+            .await?;
+        let mode = match handle.mode() {
             ReadMode::Tentative => ReadMode::Local,
             mode => mode,
         };
-        let mut route = Route::new(self, &operation);
+        let mut route = handle.router.route(&operation);
         loop {
             if let Some(reply) = route.read(Subject::Round, mode, Belief::Attested).await? {
-                return Ok(Watch {
-                    handle: self.clone(),
+                return Ok(Self {
+                    handle: handle.clone(),
                     prefix,
                     round: reply.round,
                 });
@@ -45,20 +48,18 @@ impl Handle {
             operation.retry().await?;
         }
     }
-}
 
-impl Watch {
     /// The next changes, in commit order. It waits a little for some, but may return none.
     pub async fn poll(&mut self, wait: Duration) -> Result<Vec<Change>> {
         let (handle, operation) = (&self.handle, self.handle.operation());
-        let mut route = Route::new(handle, &operation);
+        let mut route = handle.router.route(&operation);
         let mut too_late = BTreeSet::new();
         loop {
-            let cipher = handle
-                .cipher(&operation, handle.keyspace, Right::Read)
+            let cipher = (handle.values(&operation))
+                .cipher(handle.keyspace, Right::Read)
                 .await?;
             let subject = Subject::Events(handle.keyspace, self.prefix.clone(), self.round);
-            let ask = route.request(Query::new(subject), wait.min(MAX_POLL));
+            let ask = Ask::new(Query::new(subject), wait.min(MAX_POLL));
             let (node, reply) = (route.node(), route.ask(ask, Belief::Attested).await?);
             match reply.map(|reply| (reply.round, reply.answer)) {
                 Some((round, Answer::Events(events))) => {
@@ -74,8 +75,8 @@ impl Watch {
                 Some((_, Answer::Gone)) => {
                     too_late.insert(node);
                     route.move_on();
-                    let is_home = handle.link.local_node() == Some(node);
-                    if is_home || too_late.len() > operation.catalog().default_tolerance() {
+                    let is_local = handle.router.link().local_node() == Some(node);
+                    if is_local || too_late.len() > operation.catalog().default_tolerance() {
                         *self = handle.watch(self.prefix.clone()).await?;
                         let message = "the watcher fell too far behind, and has missed changes";
                         return Err(Error::new(ErrorKind::Lagged, message));

@@ -1,242 +1,96 @@
-//! Messages between members. The sender is known, and may be lying about everything else.
+//! Anti-entropy with the other members: when to pull, and whom this node owes an answer.
+//!
+//! A group of steps answers only each member's last request of each kind, so that small requests
+//! cannot pile up large answers. It answers after signing, so a supply has the newest event.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::mem;
+use std::time::Duration;
 
 use quorate_engine::Result;
+use rand::seq::IndexedRandom;
 
-use super::Server;
-use crate::gossip::{self, Event, EventId};
+use super::answer::answer;
+use super::catch_up::CatchUp;
+use super::fetch;
+use super::rounds::{RETRY_TIMEOUT, Rounds};
+use super::sequencer::Sequencer;
+use super::settings::Settings;
+use super::step_ext::StepExt;
+use crate::gossip::{self, EventId, Pull};
 use crate::ids::NodeId;
-use crate::runtime::{Service, Step};
-use crate::voting::batch::{BatchId, Entry, Payload, Settled, Status};
-use crate::voting::message::{Greeting, Peer};
-use crate::voting::outbox::Custody;
-use crate::voting::tally::Tally;
+use crate::runtime::Step;
+use crate::voting::message::{Greeting, PeerMessage};
+use crate::voting::query::Query;
 
-/// No honest member misses more: one for each voter, and each acceptor.
-const MAX_FETCHED: usize = 256;
-const FETCHED_BYTES: usize = 4 << 20;
+#[derive(Default)]
+pub(crate) struct Exchange {
+    pulls: BTreeMap<NodeId, Pull>,
+    fetches: BTreeMap<NodeId, Vec<EventId>>,
+    inquiries: BTreeMap<NodeId, Query>,
+    next_pull: Duration,
+    pulled_at: BTreeMap<NodeId, Duration>,
+    /// The members that have answered a pull since this process started.
+    introduced_by: BTreeSet<NodeId>,
+    is_introduced: bool,
+}
 
-impl Server {
-    pub(super) fn hear(&mut self, step: &mut Step, from: NodeId, message: Peer) -> Result<()> {
-        self.timers.heard_from = Some(from);
-        self.timers.heard_at.insert(from, step.clock.uptime);
-        match message {
-            Peer::Gossip(message, greeting) => {
-                if let Some(greeting) = greeting {
-                    self.hear_greeting(step, from, *greeting);
-                }
-                self.hear_gossip(step, from, message)?;
-            }
-            Peer::Forward(entries) => self.hear_forwarded(step, entries)?,
-            Peer::Ordering(message) if self.may_sign() && self.is_connected() => {
-                let (before, round) = (self.sequencer.ballot(), self.ledger.round() + 1);
-                let reply = (self.sequencer).receive(&mut step.storage, from, message, round);
-                if let Some(reply) = reply {
-                    step.untyped_send([from], Service::Gossip, &Peer::Ordering(reply));
-                }
-                if self.sequencer.ballot() != before {
-                    self.outbox.rewind();
-                    self.timers.note_new_sequencer(step);
-                }
-            }
-            Peer::Ordering(_) => {}
-            Peer::Fetch(events) => {
-                self.fetches.insert(from, events);
-            }
-            Peer::Fetched(event) => self.hear_fetched(step, *event)?,
-            Peer::Inquire(query) => {
-                self.inquiries.insert(from, query);
-            }
-            Peer::Vouch(position, places) => self.vouch(step, from, position, &places),
-            Peer::Vouched(position, places) => self.hear_vouched(from, position, places),
-            Peer::Offer {
-                query,
-                round,
-                answer,
-            } => self.catch_up.hear_offer(step, from, (query, round, answer)),
-            Peer::Countersign(query, round) => {
-                let (desk, standing) = self.desk();
-                desk.countersign(step, &standing, from, (query, round))?;
-            }
-            Peer::Signed {
-                query,
-                round,
-                signature,
-            } => {
-                (self.catch_up).hear_signature(step, from, (query, round), signature);
-                if let Some(signature) = signature {
-                    (self.desk).add_signature(step, from, (query, round), signature);
-                }
-            }
-            Peer::Attestations(attestations) => self.proofs.hear(step, from, attestations),
-            Peer::Proof(proof) if self.is_stranded(step) => {
-                let may_sign = !self.log.has_lost_state();
-                self.proofs.leap(step, &proof, may_sign);
-            }
-            Peer::Proof(_) => {}
-            Peer::Notice(notice) => {
-                if notice.verify(&step.credential.root) {
-                    self.evictions.record(&mut step.storage, *notice);
-                }
-            }
-        }
-        Ok(())
-    }
-
-    /// Asks one member for the events that this node lacks.
-    pub fn pull_from(&mut self, step: &mut Step, member: NodeId) {
-        self.timers.note_pull(step, member);
-        self.send_gossip(step, member, self.log.pull());
-        if self.timers.is_stuck(step) || !self.settings.push {
-            self.fetch_from(step, vec![member]);
+impl Exchange {
+    pub(crate) fn new(step: &mut Step, settings: &Settings) -> Self {
+        let period = settings.pull_period.filter(|_| !settings.push);
+        Self {
+            next_pull: step.clock.uptime + step.jitter(2 * period.unwrap_or_default()),
+            is_introduced: !settings.push,
+            ..Self::default()
         }
     }
 
-    pub(super) fn fetch_from(&self, step: &mut Step, members: Vec<NodeId>) {
-        let missing = self.missing_batches().into_iter().map(|batch| batch.event);
-        let missing: Vec<_> = missing.collect();
-        if !missing.is_empty() {
-            step.untyped_send(members, Service::Gossip, &Peer::Fetch(missing));
+    /// Whether peers have had the chance, since the start, to show this node events that it lost.
+    /// Until then it must not extend its chain, or an old copy of its disk would equivocate.
+    pub(crate) fn is_introduced(&self) -> bool {
+        self.is_introduced
+    }
+
+    /// A connected node can do nothing without a majority, so it may as well hear from one first.
+    pub(crate) fn check_introductions(&mut self, step: &Step, rounds: &Rounds) {
+        if !self.is_introduced {
+            let met = self.introduced_by.iter().copied().chain([step.id]);
+            self.is_introduced = rounds.electorate().is_majority(met)
+                || (!rounds.is_connected() && !self.introduced_by.is_empty());
         }
     }
 
-    /// A group answers each member's last request of each kind, so that small ones cannot pile up
-    /// large answers.
-    pub(super) fn answer_members(&mut self, step: &mut Step) -> Result<()> {
-        for (from, events) in mem::take(&mut self.fetches) {
-            let mut bytes = 0;
-            for &id in events.iter().take(MAX_FETCHED) {
-                if bytes < FETCHED_BYTES
-                    && let Some(event) = self.find_event(step, id)?
-                {
-                    bytes += event.payload.len();
-                    step.untyped_send([from], Service::Gossip, &Peer::Fetched(Box::new(event)));
-                }
-            }
-        }
-        for (from, query) in mem::take(&mut self.inquiries) {
-            if self.may_sign() {
-                let round = self.ledger.round();
-                let answer = query.subject.answer(&self.ledger, &step.storage, round)?;
-                let query = query.digest();
-                step.untyped_send(
-                    [from],
-                    Service::Gossip,
-                    &Peer::Offer {
-                        query,
-                        round,
-                        answer,
-                    },
-                );
-            }
-        }
-        self.answer_pulls(step)
+    pub(crate) fn owes_a_supply(&self) -> bool {
+        !self.pulls.is_empty()
     }
 
-    fn answer_pulls(&mut self, step: &mut Step) -> Result<()> {
-        for (from, pull) in mem::take(&mut self.pulls) {
-            let is_worth_a_pull = !self.is_introduced || self.log.lacks_any(&pull);
-            let pull = gossip::Message::Pull(pull);
-            if let Some(supply) = self.log.receive(&mut step.storage, from, pull)?.reply {
-                self.send_gossip(step, from, supply);
-            }
-            // Members that meet only briefly should both gain by it.
-            if is_worth_a_pull && self.settings.push && self.timers.may_pull(step, from) {
-                self.pull_from(step, from);
-            }
-        }
-        Ok(())
+    pub(crate) fn hear_fetch(&mut self, from: NodeId, events: Vec<EventId>) {
+        self.fetches.insert(from, events);
     }
 
-    pub(super) fn status(&self, step: &Step) -> Status {
-        Status {
-            position: self.ledger.position(),
-            tolerance: self.assured_tolerance(step),
-            settled: self.settled(),
-        }
+    pub(crate) fn hear_inquiry(&mut self, from: NodeId, query: Query) {
+        self.inquiries.insert(from, query);
     }
 
-    pub(super) fn settled(&self) -> Settled {
-        let heads = self.log.heads().into_iter();
-        heads
-            .map(|(id, head)| (id, self.tally.settled(id, head.sequence)))
-            .collect()
-    }
-
-    /// The batches that the next round may need, and that this node has not seen.
-    pub(super) fn missing_batches(&self) -> BTreeSet<BatchId> {
-        let voters = self.ledger.catalog().voters();
-        let mut batches: BTreeSet<_> = voters
-            .filter_map(|(id, _)| self.tally.candidate(id))
-            .chain(self.sequencer.batches(self.ledger.round() + 1))
-            .collect();
-        let decreed = self.evictions.batches_ahead(self.ledger.position());
-        batches.extend(decreed.into_iter().flatten().map(|(_, batch)| batch));
-        batches.retain(|batch| self.counts_votes() && !self.tally.has_seen(batch));
-        batches
-    }
-
-    fn send_gossip(&self, step: &mut Step, to: NodeId, message: gossip::Message) {
-        let epoch = step.catalog().epoch;
-        let greeting = Greeting {
-            status: self.may_sign().then(|| self.status(step)),
-            echo: self.ledger.settled_at(self.peers.round(to)),
-            epoch,
-            attested_by: self.proofs.attested_by(epoch),
-            is_stranded: self.is_stranded(step),
-            frozen_for: self.evictions.frozen_for(),
-        };
-        let message = Peer::Gossip(message, Some(Box::new(greeting)));
-        step.untyped_send([to], Service::Gossip, &message);
-    }
-
-    fn hear_greeting(&mut self, step: &mut Step, from: NodeId, greeting: Greeting) {
-        if let Some(news) = self.proofs.news_for(&greeting) {
-            step.untyped_send([from], Service::Gossip, &news);
-        }
-        if let Some(attempt) = greeting.frozen_for {
-            for notice in self.evictions.endings(attempt) {
-                let notice = Peer::Notice(Box::new(notice.clone()));
-                step.untyped_send([from], Service::Gossip, &notice);
-            }
-        }
-        if let Some(echo) = greeting.echo {
-            self.peers.note_echo(from, echo, &self.ledger);
-        }
-        if let Some(status) = greeting.status {
-            self.peers.note(from, status, true, &self.ledger);
-        }
-    }
-
-    fn hear_gossip(
+    pub(crate) fn hear_gossip(
         &mut self,
         step: &mut Step,
+        rounds: &mut Rounds,
+        catch_up: &mut CatchUp,
         from: NodeId,
         message: gossip::Message,
     ) -> Result<()> {
-        let is_supply = matches!(message, gossip::Message::Supply(_));
         if let gossip::Message::Pull(pull) = message {
             self.pulls.insert(from, pull);
             return Ok(());
         }
-        // Nothing rests on having these events until this node signs for them, or commits.
-        let log = &mut self.log;
-        let received = (step.storage).lazily(|storage| log.receive(storage, from, message))?;
-        for event in received.events {
-            let Payload { votes, batch, .. } = &event.payload;
-            self.has_news |= !votes.is_empty() || batch.is_some();
-            self.tally.hear(&event, &self.ledger, &step.credential.root);
-            let (author, status) = (event.id.author, event.payload.status);
-            self.peers.note(author, status, false, &self.ledger);
-            self.timers.heard_at.insert(author, step.clock.uptime);
-        }
+        let is_supply = matches!(message, gossip::Message::Supply(_));
+        let received = rounds.receive(step, from, message)?;
         if let Some(pull) = received.reply {
-            self.send_gossip(step, from, pull);
+            send_with_greeting(step, rounds, catch_up, from, pull);
         }
         if is_supply {
-            self.gaps.note(from, received.floors);
+            catch_up.gaps_mut().note(from, received.floors);
         }
         if is_supply && !self.is_introduced {
             self.introduced_by.insert(from);
@@ -244,38 +98,135 @@ impl Server {
         Ok(())
     }
 
-    fn hear_forwarded(&mut self, step: &mut Step, entries: Vec<Entry>) -> Result<()> {
-        if !self.may_sign() || !self.is_connected() || self.outbox.is_full() {
-            return Ok(());
+    /// Answers the fetches, inquiries and pulls of this group of steps.
+    pub(crate) fn answer_all(
+        &mut self,
+        step: &mut Step,
+        rounds: &Rounds,
+        sequencer: &Sequencer,
+        catch_up: &CatchUp,
+    ) -> Result<()> {
+        for (from, events) in mem::take(&mut self.fetches) {
+            fetch::answer(step, rounds, from, &events)?;
         }
-        for entry in entries {
-            if let Ok(checked) = entry.check(&step.credential.root)
-                && !checked.had_expired(step.clock.now)
-                && !self.ledger.is_moot(&step.storage, &checked)?
-            {
-                self.outbox.add(step, entry, checked, Custody::Forwarded);
+        for (from, query) in mem::take(&mut self.inquiries) {
+            if rounds.may_sign() {
+                let round = rounds.ledger().round();
+                let answer = answer(&query.subject, rounds.ledger(), &step.storage, round)?;
+                let query = query.digest();
+                step.send(
+                    [from],
+                    &PeerMessage::Offer {
+                        query,
+                        round,
+                        answer,
+                    },
+                );
+            }
+        }
+        for (from, pull) in mem::take(&mut self.pulls) {
+            let supply = gossip::supply(rounds.log(), &step.storage, from, &pull)?;
+            send_with_greeting(
+                step,
+                rounds,
+                catch_up,
+                from,
+                gossip::Message::Supply(supply),
+            );
+            // Members that meet only briefly should both gain by it.
+            let is_worth_a_pull = !self.is_introduced || gossip::has_news(rounds.log(), &pull);
+            let may_pull =
+                (self.pulled_at.get(&from)).is_none_or(|&at| step.age(at) > RETRY_TIMEOUT);
+            if is_worth_a_pull && rounds.settings().push && may_pull {
+                self.pull_from(step, rounds, sequencer, catch_up, from);
             }
         }
         Ok(())
     }
 
-    fn find_event(&self, step: &Step, id: EventId) -> Result<Option<Event>> {
-        match self.log.event(&step.storage, id.author, id.sequence)? {
-            Some(event) if event.header.id(self.log.realm()) == id => Ok(Some(event)),
-            _ => Tally::stray(&step.storage, id),
+    pub(crate) fn pull_soon(&mut self, step: &Step) {
+        self.next_pull = step.clock.uptime;
+    }
+
+    /// Pulls from a random member or, until this node is introduced, from all that have not
+    /// answered.
+    pub(crate) fn pull_if_due(
+        &mut self,
+        step: &mut Step,
+        rounds: &Rounds,
+        sequencer: &Sequencer,
+        catch_up: &CatchUp,
+    ) {
+        let Some(period) = rounds.settings().pull_period else {
+            return;
+        };
+        if step.clock.uptime < self.next_pull {
+            return;
+        }
+        self.next_pull = step.clock.uptime + step.jitter(2 * period);
+        let mut members = step.other_members();
+        if self.is_introduced {
+            members = Vec::from_iter(members.choose(&mut step.random).copied());
+        } else {
+            members.retain(|member| !self.introduced_by.contains(member));
+        }
+        for member in members {
+            self.pull_from(step, rounds, sequencer, catch_up, member);
         }
     }
 
-    fn hear_fetched(&mut self, step: &mut Step, event: Event) -> Result<()> {
-        let realm = self.log.realm();
-        let id = event.header.id(realm);
-        if self.missing_batches().iter().any(|batch| batch.event == id)
-            && let Some(key) = self.log.key(id.author)
-            && let Some(event) = event.verify(realm, key)
-        {
-            self.log.examine(&mut step.storage, &event.event.header)?;
-            self.tally.adopt_stray(step, &event, &self.ledger);
+    pub(crate) fn pull_from(
+        &mut self,
+        step: &mut Step,
+        rounds: &Rounds,
+        sequencer: &Sequencer,
+        catch_up: &CatchUp,
+        member: NodeId,
+    ) {
+        self.pulled_at.insert(member, step.clock.uptime);
+        send_with_greeting(step, rounds, catch_up, member, gossip::pull(rounds.log()));
+        if rounds.stall().is_stuck(step) || !rounds.settings().push {
+            fetch::request(step, rounds, sequencer, vec![member]);
         }
-        Ok(())
     }
+}
+
+/// Sends a member the attestations and notices that its greeting shows it to lack.
+pub(crate) fn hear_greeting(
+    step: &mut Step,
+    rounds: &mut Rounds,
+    from: NodeId,
+    greeting: Greeting,
+) {
+    if let Some(news) = rounds.proofs().news_for(&greeting) {
+        step.send([from], &news);
+    }
+    if let Some(attempt) = greeting.frozen_for {
+        for notice in rounds.evictions().endings(attempt) {
+            step.send([from], &PeerMessage::Notice(Box::new(notice.clone())));
+        }
+    }
+    rounds.note_greeting(from, greeting);
+}
+
+fn send_with_greeting(
+    step: &mut Step,
+    rounds: &Rounds,
+    catch_up: &CatchUp,
+    to: NodeId,
+    message: gossip::Message,
+) {
+    let epoch = step.catalog().epoch;
+    let greeting = Greeting {
+        status: rounds.may_sign().then(|| rounds.status(step)),
+        echo: rounds.ledger().settled_at(rounds.peers().round(to)),
+        epoch,
+        attested_by: rounds.proofs().attested_by(epoch),
+        is_stranded: catch_up.is_stranded(step, rounds),
+        frozen_for: rounds.evictions().frozen_for(),
+    };
+    step.send(
+        [to],
+        &PeerMessage::Gossip(message, Some(Box::new(greeting))),
+    );
 }

@@ -1,192 +1,269 @@
-//! A node's half of voting. Handlers only record what arrived; [`flush`](runtime::Server::flush)
-//! then votes, commits and signs once for the whole group.
+//! A node's half of voting.
+//!
+//! Handlers only record what arrived. [`flush`](runtime::Server::flush) then votes, commits and
+//! signs once for the whole group of steps, and [`tick`](runtime::Server::tick) attends to
+//! timeouts. A member's identity is proven by its connection, but anything that it says may be a
+//! lie.
+//!
+//! [`Server`] only dispatches. Each part owns its state, and is lent the parts that it works on:
+//!
+//! | Part | Owns | Works on |
+//! |---|---|---|
+//! | [`Outbox`] | entries that have yet to commit | |
+//! | [`Rounds`] | the log, the tally, the ledger, and peers' progress | `Outbox` |
+//! | [`Sequencer`] | Paxos, in the connected style | `Rounds`, `Outbox` |
+//! | [`CatchUp`] | state transfer, and gaps in chains | `Rounds`, `Outbox` |
+//! | [`Exchange`] | pulls, and answers that peers are owed | `Rounds`, `Sequencer`, `CatchUp` |
+//! | [`PendingQueries`] | clients' queries, and their signatures | the ledger |
+//! | [`LogTrimmer`] | garbage collection of the log | `Rounds` |
 
-mod advance;
+mod answer;
 mod catch_up;
+mod epidemic;
 mod exchange;
-mod gaps;
+mod fetch;
+mod inspect;
+mod ledger;
+mod membership;
+mod outbox;
+mod queries;
 mod report;
 mod requests;
-mod upkeep;
+mod rounds;
+mod sequencer;
+mod settings;
+mod step_ext;
+#[cfg(test)]
+pub(super) mod stored;
+pub(super) mod tables;
+mod trim;
 
-use std::collections::{BTreeMap, BTreeSet};
 use std::mem;
-use std::time::Duration;
 
 use bytes::Bytes;
+use quorate_engine::Result;
 
 use self::catch_up::CatchUp;
-use self::gaps::Gaps;
-use self::upkeep::Timers;
-use super::Settings;
-use super::batch::{BatchId, Payload, realm};
-use super::desk::{Desk, Standing};
-use super::eviction::Evictions;
-use super::ledger::Ledger;
-use super::outbox::Outbox;
-use super::peers::Peers;
-use super::proofs::Proofs;
-use super::query::Query;
-use super::sequencer::{Electorate, Sequencer};
-use super::tables::LOG;
-use super::tally::Tally;
-use crate::catalog::{Catalog, Style};
+use self::exchange::Exchange;
+pub use self::inspect::{has_lost_state, position, recent_positions, salvage, state_digest};
+use self::outbox::Outbox;
+use self::queries::PendingQueries;
+use self::report::Diagnosis;
+use self::requests::{RequestHandler, node_view};
+use self::rounds::Rounds;
+use self::sequencer::Sequencer;
+pub use self::settings::{Decision, Observer, Settings};
+use self::trim::LogTrimmer;
+use super::message::PeerMessage;
+use super::submission::Submission;
+use crate::catalog::Catalog;
 use crate::codec::decode;
-use crate::gossip::{EventId, Log, Pull};
 use crate::ids::NodeId;
 use crate::runtime::{self, Call, Refusal, Report, Service, Step};
 
+/// The services that [`Server`] serves. The catalog is among them, since the vote commits it.
 pub const SERVICES: &[Service] = &[Service::Catalog, Service::Gossip, Service::Voting];
 
+/// One node's part in the vote.
 pub struct Server {
-    me: NodeId,
-    settings: Settings,
-    log: Log<Payload>,
-    ledger: Ledger,
-    tally: Tally,
     outbox: Outbox,
+    rounds: Rounds,
     sequencer: Sequencer,
-    evictions: Evictions,
-    peers: Peers,
-    proofs: Proofs,
-    desk: Desk,
     catch_up: CatchUp,
-    gaps: Gaps,
-    timers: Timers,
-    /// Votes that are already counted here, and that this group's next event will carry.
-    unsigned_votes: Vec<BatchId>,
-    /// Whether there are receipts, or a new position, for the next event to state.
-    has_news: bool,
-    /// Pulls that are answered once this group's events are signed.
-    pulls: BTreeMap<NodeId, Pull>,
-    fetches: BTreeMap<NodeId, Vec<EventId>>,
-    inquiries: BTreeMap<NodeId, Query>,
-    /// The members that have answered a pull since this process started.
-    introduced_by: BTreeSet<NodeId>,
-    is_introduced: bool,
-    /// A round by which each former member, whose chain is still held, had gone.
-    former_since: BTreeMap<NodeId, u64>,
-    /// Whether anything has happened since the last flush.
-    is_stirred: bool,
+    exchange: Exchange,
+    queries: PendingQueries,
+    trimmer: LogTrimmer,
+    /// Whether anything has happened that the next flush could act on.
+    needs_flush: bool,
 }
 
 impl Server {
+    /// Rebuilds the server from the node's storage. A founder's first start also writes round 0.
     pub fn open(step: &mut Step, settings: Settings) -> Result<Self, Refusal> {
-        let ledger = Ledger::open(step, settings.history_bytes)?;
-        let log = Log::open(step, realm(ledger.catalog().cluster), LOG)?;
-        let mut server = Self {
-            me: step.id,
-            tally: Tally::open(step, &log, &ledger)?,
-            outbox: Outbox::open(step)?,
-            sequencer: Sequencer::open(step.id, &step.storage)?,
-            evictions: Evictions::open(&step.storage)?,
-            peers: Peers::default(),
-            proofs: Proofs::open(step)?,
-            desk: Desk::default(),
-            catch_up: CatchUp::open(step)?,
-            gaps: Gaps::default(),
-            timers: Timers::new(step, &settings),
-            unsigned_votes: Vec::new(),
-            // An event for each start lets others tell when this disk is replaced by an older copy.
-            has_news: true,
-            pulls: BTreeMap::new(),
-            fetches: BTreeMap::new(),
-            inquiries: BTreeMap::new(),
-            introduced_by: BTreeSet::new(),
-            is_introduced: !settings.push,
-            former_since: BTreeMap::new(),
-            is_stirred: true,
-            log,
-            ledger,
-            settings,
-        };
-        server.admit_members(&step.catalog());
-        server.skip_proposed_entries();
-        Ok(server)
-    }
-
-    fn admit_members(&mut self, newest: &Catalog) {
-        let members = self.ledger.catalog().members.iter().chain(&newest.members);
-        self.log
-            .admit(members.map(|(&id, member)| (id, member.key)));
-    }
-
-    fn skip_proposed_entries(&mut self) {
-        let bodies = self.tally.own_proposals();
-        for body in bodies.filter_map(|batch| self.tally.body(&batch)) {
-            (body.iter()).for_each(|entry| self.outbox.mark_sent(entry.id()));
+        let rounds = Rounds::open(step, settings)?;
+        let mut outbox = Outbox::open(step)?;
+        // Entries that are in an undecided batch of this node's need not be proposed again.
+        let tally = rounds.tally();
+        for body in tally.own_proposals().filter_map(|batch| tally.body(&batch)) {
+            body.iter().for_each(|entry| outbox.mark_sent(entry.id()));
         }
+        Ok(Self {
+            outbox,
+            sequencer: Sequencer::open(step)?,
+            catch_up: CatchUp::default(),
+            exchange: Exchange::new(step, rounds.settings()),
+            queries: PendingQueries::default(),
+            trimmer: LogTrimmer::default(),
+            needs_flush: true,
+            rounds,
+        })
     }
 
-    fn is_connected(&self) -> bool {
-        self.ledger.catalog().style == Style::Connected
+    /// Puts transactions up for the vote, for a host that needs no reply.
+    pub fn submit(&mut self, step: &mut Step, submission: Submission) -> Result<(), Refusal> {
+        self.request_handler().submit(step, submission)
     }
 
-    /// Whether this node may put its name to anything.
-    fn may_sign(&self) -> bool {
-        self.ledger.has_state() && !self.log.has_lost_state()
+    /// Asks one member for the events that this node lacks.
+    pub fn pull_from(&mut self, step: &mut Step, member: NodeId) {
+        (self.exchange).pull_from(step, &self.rounds, &self.sequencer, &self.catch_up, member);
     }
 
-    /// Whether it may add to its chain: peers have had the chance to show it events that it lost.
-    fn may_speak(&self) -> bool {
-        self.may_sign() && self.is_introduced
-    }
-
-    /// Whether the commit rule is safe here. Others validate votes by the voters' receipts alone.
-    fn counts_votes(&self) -> bool {
-        let mut voters = self.ledger.catalog().voters();
-        self.may_sign() && voters.any(|(id, _)| id == self.me)
-    }
-
-    fn tolerance(&self, step: &Step) -> usize {
-        let default = || self.ledger.catalog().default_tolerance();
-        step.tolerance.unwrap_or_else(default)
-    }
-
-    /// How many of the voters in `catalog` may be lying unnoticed.
-    fn doubt(&self, step: &Step, catalog: &Catalog) -> usize {
-        let convicted = catalog
-            .voters()
-            .filter(|&(id, _)| self.log.is_convicted(id));
-        let tolerance = step.tolerance.unwrap_or(catalog.default_tolerance());
-        tolerance.saturating_sub(convicted.count())
-    }
-
-    fn electorate(&self) -> Electorate {
-        let voters = self.ledger.catalog().voters();
-        let unconvicted = voters.filter(|&(id, _)| !self.log.is_convicted(id));
-        Electorate {
-            round: self.ledger.round() + 1,
-            weights: unconvicted
-                .map(|(id, voter)| (id, voter.weight.0))
-                .collect(),
-        }
-    }
-
-    fn other_members(&self, step: &Step) -> Vec<NodeId> {
-        let catalog = step.catalog();
-        let members = catalog.members.keys().copied();
-        members.filter(|&id| id != self.me).collect()
-    }
-
-    fn desk(&mut self) -> (&mut Desk, Standing<'_>) {
-        let sequencer = Some(self.sequencer.ballot().node).filter(|_| self.is_connected());
-        let standing = Standing {
-            may_sign: self.may_sign(),
-            ledger: &self.ledger,
+    fn hear(&mut self, step: &mut Step, from: NodeId, message: PeerMessage) -> Result<()> {
+        let Self {
+            outbox,
+            rounds,
             sequencer,
+            catch_up,
+            exchange,
+            queries,
+            ..
+        } = self;
+        rounds.note_sender(step, from);
+        match message {
+            PeerMessage::Gossip(message, greeting) => {
+                if let Some(greeting) = greeting {
+                    exchange::hear_greeting(step, rounds, from, *greeting);
+                }
+                exchange.hear_gossip(step, rounds, catch_up, from, message)?;
+            }
+            PeerMessage::Forward(entries) => {
+                sequencer::take_forwarded(step, rounds, outbox, entries)?
+            }
+            PeerMessage::Ordering(message) => sequencer.hear(step, rounds, outbox, from, message),
+            PeerMessage::Fetch(events) => exchange.hear_fetch(from, events),
+            PeerMessage::Fetched(event) => fetch::receive(step, rounds, sequencer, *event)?,
+            PeerMessage::Inquire(query) => exchange.hear_inquiry(from, query),
+            PeerMessage::Offer {
+                query,
+                round,
+                answer,
+            } => catch_up.hear_offer(step, from, (query, round, answer)),
+            PeerMessage::Countersign(query, round) => {
+                queries.countersign(step, &node_view(rounds, sequencer), from, (query, round))?;
+            }
+            PeerMessage::Signed {
+                query,
+                round,
+                signature,
+            } => {
+                catch_up.hear_signature(step, from, (query, round), signature);
+                if let Some(signature) = signature {
+                    queries.add_signature(step, from, (query, round), signature);
+                }
+            }
+            PeerMessage::Vouch(position, places) => {
+                catch_up::vouch(step, rounds, from, position, &places)
+            }
+            PeerMessage::Vouched(position, places) => {
+                (catch_up.gaps_mut()).hear_vouched(rounds.ledger(), from, position, places);
+            }
+            PeerMessage::Attestations(attestations) => {
+                rounds.proofs_mut().hear(step, from, attestations)
+            }
+            PeerMessage::Proof(proof) if catch_up.is_stranded(step, rounds) => {
+                let may_sign = !rounds.log().has_lost_state();
+                rounds.proofs_mut().install_proven(step, &proof, may_sign);
+            }
+            PeerMessage::Notice(notice) if notice.verify(&step.credential.root) => {
+                rounds.record_notice(&mut step.storage, *notice);
+            }
+            PeerMessage::Proof(_) | PeerMessage::Notice(_) => {}
+        }
+        Ok(())
+    }
+
+    /// Proposes, votes and commits as far as what has been heard allows, and then signs.
+    fn advance(&mut self, step: &mut Step) -> Result<()> {
+        self.exchange.check_introductions(step, &self.rounds);
+        loop {
+            let may_append = self.may_append();
+            let (rounds, outbox) = (&mut self.rounds, &mut self.outbox);
+            if may_append && rounds.is_connected() {
+                self.needs_flush |= self.sequencer.order_and_vote(step, rounds, outbox)?;
+            } else if may_append {
+                epidemic::vote_on_sight(step, rounds, outbox)?;
+            }
+            if !rounds.decide(step, outbox)? {
+                break;
+            }
+        }
+        let (rounds, votes) = (&self.rounds, self.rounds.votes());
+        let is_awaited = || {
+            self.exchange.owes_a_supply()
+                || (rounds.settings().push && rounds.trust(step).commits_need_receipts())
         };
-        (&mut self.desk, standing)
+        if votes.unsigned_count() > 0 || (votes.has_news() && self.may_append() && is_awaited()) {
+            self.rounds.sign(step, None)?;
+        }
+        Ok(())
+    }
+
+    /// Resends what may have been lost, and replaces a silent sequencer.
+    fn retry_if_stalled(&mut self, step: &mut Step) {
+        let may_lead = self.may_append() && !self.catch_up.is_behind();
+        let (rounds, outbox) = (&mut self.rounds, &mut self.outbox);
+        let allowance = self.sequencer.allowance(rounds, outbox);
+        if (rounds.stall_mut()).start_retry(step, outbox.oldest(), allowance) {
+            self.exchange.pull_soon(step);
+            self.sequencer.resend(step, rounds, outbox);
+            self.needs_flush = true;
+        }
+        self.needs_flush |= may_lead && self.sequencer.take_over_if_due(step, rounds, outbox);
+    }
+
+    fn expire_queries(&mut self, step: &mut Step) -> Result<()> {
+        let obstacle =
+            (self.rounds.stall().is_stuck(step)).then(|| self.diagnosis(step).obstacle());
+        let obstacle = obstacle.as_deref().unwrap_or("has not committed that far");
+        (self.queries).expire(step, &node_view(&self.rounds, &self.sequencer), obstacle)
+    }
+
+    /// Whether this node may add events to its chain.
+    fn may_append(&self) -> bool {
+        self.rounds.may_sign() && self.exchange.is_introduced()
+    }
+
+    fn has_work(&self) -> bool {
+        !self.outbox.is_empty()
+            || self.rounds.has_work()
+            || (self.sequencer.batches(self.rounds.next_round()).next()).is_some()
+            || self.catch_up.is_behind()
+    }
+
+    fn request_handler(&mut self) -> RequestHandler<'_> {
+        RequestHandler {
+            rounds: &mut self.rounds,
+            outbox: &mut self.outbox,
+            queries: &mut self.queries,
+            sequencer: &self.sequencer,
+            catch_up: &self.catch_up,
+            needs_flush: &mut self.needs_flush,
+        }
+    }
+
+    fn diagnosis<'a>(&'a self, step: &'a Step) -> Diagnosis<'a> {
+        Diagnosis {
+            step,
+            rounds: &self.rounds,
+            outbox: &self.outbox,
+            sequencer: &self.sequencer,
+            catch_up: &self.catch_up,
+        }
     }
 }
 
 impl runtime::Server for Server {
     fn handle(&mut self, step: &mut Step, call: &Call, request: &Bytes) -> Result<(), Refusal> {
         match (call.service, call.node) {
-            (Service::Catalog, _) => self.serve_catalog(step, call, decode(request)?),
-            (Service::Voting, _) => self.serve_client(step, call, decode(request)?),
+            (Service::Catalog, _) => {
+                (self.request_handler()).serve_catalog(step, call, decode(request)?)
+            }
+            (Service::Voting, _) => {
+                (self.request_handler()).serve_voting(step, call, decode(request)?)
+            }
             (_, Some(member)) => {
-                self.is_stirred = true;
+                self.needs_flush = true;
                 Ok(self.hear(step, member, decode(request)?)?)
             }
             (_, None) => Err(Refusal::NotPermitted("only members gossip".into())),
@@ -194,31 +271,45 @@ impl runtime::Server for Server {
     }
 
     fn tick(&mut self, step: &mut Step) -> Result<(), Refusal> {
-        Ok(self.keep_up(step)?)
+        let (rounds, outbox, is_introduced) = (
+            &self.rounds,
+            &mut self.outbox,
+            self.exchange.is_introduced(),
+        );
+        self.needs_flush |=
+            membership::propose_changes(step, rounds, &self.catch_up, outbox, is_introduced);
+        self.needs_flush |= self.catch_up.is_active();
+        let has_work = self.has_work();
+        self.rounds.stall_mut().note_work(step, has_work);
+        if self.rounds.settings().push {
+            self.retry_if_stalled(step);
+            self.rounds.sign_news(step, self.may_append())?;
+        }
+        (self.exchange).pull_if_due(step, &self.rounds, &self.sequencer, &self.catch_up);
+        (self.outbox).remove_stale(&mut step.storage, step.clock.uptime);
+        self.expire_queries(step)?;
+        self.trimmer.trim(step, &mut self.rounds)?;
+        Ok(self.rounds.sweep(&mut step.storage)?)
     }
 
     fn flush(&mut self, step: &mut Step) -> Result<(), Refusal> {
-        if mem::take(&mut self.is_stirred) {
-            self.catch_up(step)?;
-            self.advance(step)?;
-            self.answer_members(step)?;
-            let (desk, standing) = self.desk();
-            desk.serve(step, &standing)?;
+        if !mem::take(&mut self.needs_flush) {
+            return Ok(());
         }
-        Ok(())
+        if (self.catch_up).run(step, &mut self.rounds, &mut self.outbox)? {
+            self.exchange.pull_soon(step);
+        }
+        self.advance(step)?;
+        (self.exchange).answer_all(step, &self.rounds, &self.sequencer, &self.catch_up)?;
+        Ok((self.queries).serve(step, &node_view(&self.rounds, &self.sequencer))?)
     }
 
     fn catalog_changed(&mut self, step: &mut Step, _old: &Catalog) -> Result<(), Refusal> {
-        self.admit_members(&step.catalog());
+        self.rounds.admit_members(step);
         Ok(())
     }
 
     fn report(&mut self, step: &mut Step, report: &mut Report) -> Result<(), Refusal> {
-        Ok(self.describe(step, report)?)
+        Ok(self.diagnosis(step).describe(report)?)
     }
-}
-
-/// How long ago, on a clock that never steps back.
-fn age(step: &Step, since: Duration) -> Duration {
-    step.clock.uptime.saturating_sub(since)
 }

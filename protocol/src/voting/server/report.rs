@@ -4,69 +4,94 @@ use std::time::Duration;
 
 use quorate_engine::Result;
 
-use super::Server;
+use super::catch_up::{self, CatchUp};
+use super::fetch;
+use super::outbox::Outbox;
+use super::rounds::Rounds;
+use super::sequencer::Sequencer;
+use super::step_ext::StepExt;
 use crate::ids::NodeId;
 use crate::runtime::{Report, Severity, Step};
 use crate::voting::batch::BatchId;
 
 /// A round that has taken this long is reported.
-const BLOCKED: Duration = Duration::from_secs(2);
+const BLOCKED_TIMEOUT: Duration = Duration::from_secs(2);
 const MAX_NAMED: usize = 3;
 const EVICT: &str = "`quorate member evict NAME --authority DIR`";
 
-impl Server {
-    pub(super) fn describe(&self, step: &Step, report: &mut Report) -> Result<()> {
-        let (catalog, round) = (step.catalog(), self.ledger.round());
+/// The parts of the server that a report looks at.
+pub(crate) struct Diagnosis<'a> {
+    pub(crate) step: &'a Step,
+    pub(crate) rounds: &'a Rounds,
+    pub(crate) outbox: &'a Outbox,
+    pub(crate) sequencer: &'a Sequencer,
+    pub(crate) catch_up: &'a CatchUp,
+}
+
+impl Diagnosis<'_> {
+    pub(crate) fn describe(&self, report: &mut Report) -> Result<()> {
+        let (catalog, round) = (self.step.catalog(), self.rounds.ledger().round());
         report.gauge("voting_round", None, round);
-        report.gauge("voting_tolerance", None, self.tolerance(step) as u64);
+        report.gauge(
+            "voting_tolerance",
+            None,
+            self.rounds.trust(self.step).tolerance() as u64,
+        );
         report.gauge("voting_pending", None, self.outbox.len() as u64);
-        report.gauge("gossip_log_events", None, self.log.event_count() as u64);
-        report.gauge("gossip_log_bytes", None, self.log.bytes() as u64);
-        for member in self.other_members(step) {
-            let lag = round.saturating_sub(self.peers.round(member));
+        report.gauge(
+            "gossip_log_events",
+            None,
+            self.rounds.log().event_count() as u64,
+        );
+        report.gauge("gossip_log_bytes", None, self.rounds.log().bytes() as u64);
+        for member in self.step.other_members() {
+            let lag = round.saturating_sub(self.rounds.peers().round(member));
             report.member_gauge("voting_lag", member, lag);
         }
-        if self.is_connected() && catalog.members.contains_key(&self.sequencer.ballot().node) {
-            report.member_gauge("voting_sequencer", self.sequencer.ballot().node, 1);
+        if let Some(leader) = self.sequencer.leader(self.rounds)
+            && catalog.members.contains_key(&leader)
+        {
+            report.member_gauge("voting_sequencer", leader, 1);
         }
-        self.describe_members(step, report);
-        self.describe_self(step, report)?;
-        self.describe_round(step, report);
+        self.describe_members(report);
+        self.describe_self(report)?;
+        self.describe_round(report);
         Ok(())
     }
 
     /// Why the next round is not decided, as a phrase about this node.
-    pub(super) fn obstacle(&self, step: &Step) -> String {
-        let round = self.ledger.round() + 1;
-        if let Some(notice) = self.evictions.unfinished(self.ledger.round()) {
-            let evicted = names(step, notice.members.iter().copied());
+    pub(crate) fn obstacle(&self) -> String {
+        let round = self.rounds.next_round();
+        if let Some(notice) = self
+            .rounds
+            .evictions()
+            .unfinished(self.rounds.ledger().round())
+        {
+            let evicted = self.names(notice.members.iter().copied());
             return format!("is frozen for the eviction of {evicted}");
         }
-        if !self.counts_votes() || self.catch_up.is_behind() {
+        if !self.rounds.counts_votes() || self.catch_up.is_behind() {
             return format!("is waiting for other members to attest round {round}");
         }
-        let electorate = self.electorate();
-        let voters = || electorate.weights.keys().copied();
-        let own = self.tally.candidate(self.me);
-        let others = || voters().filter(|&id| id != self.me);
-        let unheard = match own.is_none() && self.is_connected() {
-            true => names(step, others().filter(|&id| !self.has_answered(id))),
-            false => names(
-                step,
-                others().filter(|&id| self.tally.candidate(id).is_none()),
-            ),
+        let electorate = self.rounds.electorate();
+        let voters = || electorate.voters();
+        let own = self.rounds.tally().candidate(self.step.id);
+        let others = || voters().filter(|&id| id != self.step.id);
+        let unheard = match own.is_none() && self.rounds.is_connected() {
+            true => self.names(others().filter(|&id| !self.has_answered(id))),
+            false => self.names(others().filter(|&id| self.rounds.tally().candidate(id).is_none())),
         };
-        let missing = self.missing_batches();
+        let missing = fetch::missing_batches(self.rounds, self.sequencer);
         let is_missing = |id: &NodeId| {
-            let candidate = self.tally.candidate(*id);
+            let candidate = self.rounds.tally().candidate(*id);
             candidate.is_some_and(|batch| missing.contains(&batch) || !self.is_votable(batch))
         };
-        let withholding = names(step, others().filter(is_missing));
+        let withholding = self.names(others().filter(is_missing));
         let has_receipted = |holder| {
-            let vote_of = |voter| self.tally.candidate_sequence(voter).unwrap_or(0);
-            voters().all(|voter| self.log.receipted(holder, voter) >= vote_of(voter))
+            let vote_of = |voter| self.rounds.tally().candidate_sequence(voter).unwrap_or(0);
+            voters().all(|voter| self.rounds.log().receipted(holder, voter) >= vote_of(voter))
         };
-        let unreceipted = names(step, others().filter(|&id| !has_receipted(id)));
+        let unreceipted = self.names(others().filter(|&id| !has_receipted(id)));
         if !withholding.is_empty() {
             format!("cannot end round {round}: {withholding} voted for a batch that it cannot use")
         } else if !unheard.is_empty() {
@@ -74,15 +99,16 @@ impl Server {
         } else if !unreceipted.is_empty() {
             format!("cannot end round {round}, which awaits receipts from {unreceipted}")
         } else {
-            let convicted = self.log.convictions().map(|proof| proof.culprit());
-            let culprits = convicted.filter(|id| self.ledger.catalog().members.contains_key(id));
-            let mut culprits = names(step, culprits);
-            if culprits.is_empty() && !self.is_connected() {
+            let convicted = self.rounds.log().convictions().map(|proof| proof.culprit());
+            let culprits =
+                convicted.filter(|id| self.rounds.ledger().catalog().members.contains_key(id));
+            let mut culprits = self.names(culprits);
+            if culprits.is_empty() && !self.rounds.is_connected() {
                 culprits = "votes that cannot be counted".into();
             } else if culprits.is_empty() {
                 culprits = format!(
                     "the sequencer, {}",
-                    names(step, [self.sequencer.ballot().node])
+                    self.names(self.sequencer.leader(self.rounds))
                 );
             }
             format!("cannot end round {round}, which is blocked by {culprits}")
@@ -90,33 +116,33 @@ impl Server {
     }
 
     fn has_answered(&self, member: NodeId) -> bool {
-        self.sequencer.has_heard(member, self.ledger.round() + 1)
+        self.sequencer.has_heard(member, self.rounds.next_round())
     }
 
     fn is_votable(&self, batch: BatchId) -> bool {
-        self.tally.body(&batch).is_some()
+        self.rounds.tally().body(&batch).is_some()
     }
 
-    fn describe_round(&self, step: &Step, report: &mut Report) {
-        if self.timers.waited(step) < BLOCKED || !self.may_sign() {
+    fn describe_round(&self, report: &mut Report) {
+        if self.rounds.stall().waited(self.step) < BLOCKED_TIMEOUT || !self.rounds.may_sign() {
             return;
         }
-        let (severity, advice) = if self.evictions.frozen_for().is_some() {
+        let (severity, advice) = if self.rounds.evictions().frozen_for().is_some() {
             let advice = format!("if the eviction was interrupted, run {EVICT} again");
             (Severity::Danger, advice)
-        } else if self.is_connected() {
+        } else if self.rounds.is_connected() {
             let advice = format!("start that member; if it is lost or lying, use {EVICT}");
             (Severity::Danger, advice)
         } else {
             let advice = format!("let the members meet; if one is lost or lying, use {EVICT}");
             (Severity::Note, advice)
         };
-        report.finding(severity, self.obstacle(step), advice);
+        report.finding(severity, self.obstacle(), advice);
     }
 
-    fn describe_members(&self, step: &Step, report: &mut Report) {
-        let catalog = step.catalog();
-        for culprit in self.log.convictions().map(|proof| proof.culprit()) {
+    fn describe_members(&self, report: &mut Report) {
+        let catalog = self.step.catalog();
+        for culprit in self.rounds.log().convictions().map(|proof| proof.culprit()) {
             let name = catalog.name_of(culprit);
             report.member_gauge("voting_convicted", culprit, 1);
             let message = format!("has proof that {name} signed two histories");
@@ -127,16 +153,16 @@ impl Server {
             let advice = "it lied, or was started from an old copy of its folder; replace it";
             report.finding(severity, format!("{message}; {state}"), advice);
         }
-        for &offender in &self.tally.offenders {
+        for offender in self.rounds.tally().offenders() {
             let name = catalog.name_of(offender);
             let message =
                 format!("refused a forged or unauthorised transaction that {name} proposed");
             let advice = format!("an honest member never does that; use {EVICT}");
             report.finding(Severity::Warning, message, advice);
         }
-        let others = self.other_members(step).into_iter();
-        let rivals = others.filter(|&id| self.peers.contradiction(id).is_some());
-        let rivals = names(step, rivals.filter(|&id| !self.log.is_convicted(id)));
+        let others = self.step.other_members().into_iter();
+        let rivals = others.filter(|&id| self.rounds.peers().contradiction(id).is_some());
+        let rivals = self.names(rivals.filter(|&id| !self.rounds.log().is_convicted(id)));
         if !rivals.is_empty() {
             let message = format!("has committed another order than {rivals}");
             let advice = "a member whose tolerance was too low rolls back by itself; evict one that does not";
@@ -144,20 +170,20 @@ impl Server {
         }
     }
 
-    fn describe_self(&self, step: &Step, report: &mut Report) -> Result<()> {
-        if self.log.has_lost_state() {
-            let name = step.catalog().name_of(self.me);
+    fn describe_self(&self, report: &mut Report) -> Result<()> {
+        if self.rounds.log().has_lost_state() {
+            let name = self.step.catalog().name_of(self.step.id);
             report.finding(
                 Severity::Danger,
                 "has lost state: it lacks events that it signed, so its folder is an older copy, \
                  and it no longer votes",
                 format!("replace it with `quorate member replace {name} --out DIR`"),
             );
-        } else if !self.ledger.has_state() || self.catch_up.is_copying() {
+        } else if !self.rounds.ledger().has_state() || self.catch_up.is_copying() {
             let message = "is copying the catalog and the voting keyspaces from other members";
             report.finding(Severity::Note, message, "wait");
         }
-        let undone = Self::undone(step)?;
+        let undone = catch_up::undone(&self.step.storage)?;
         if !undone.is_empty() {
             report.gauge("voting_undone", None, undone.len() as u64);
             let latest = undone.iter().rev().take(MAX_NAMED);
@@ -171,8 +197,8 @@ impl Server {
         }
         Ok(())
     }
-}
 
-fn names(step: &Step, members: impl IntoIterator<Item = NodeId>) -> String {
-    step.catalog().list_of(members)
+    fn names(&self, members: impl IntoIterator<Item = NodeId>) -> String {
+        self.step.catalog().list_of(members)
+    }
 }
