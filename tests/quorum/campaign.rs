@@ -44,8 +44,8 @@ fn random_policy(seed: u64, has_faulty_nodes: bool) -> CheckedPolicy {
 /// How many calls on registers were answered, and how many transactions committed.
 type Work = (usize, usize);
 
-/// One seed in this many goes on long enough for deletes to be collected, or for outcomes to be
-/// forgotten behind a node's back, and then waits for the nodes to come to rest.
+/// One seed in this many goes on long enough for tombstones to be garbage-collected, or for outcomes
+/// to be forgotten behind a node's back, and then waits for the nodes to come to rest.
 const LONG_EVERY: u64 = 20;
 
 fn run(seed: u64, policy: CheckedPolicy, liars: usize) -> Result<Work, Violation> {

@@ -5,10 +5,10 @@ use std::rc::Rc;
 
 use quorate_protocol::ids::NodeId;
 use quorate_protocol::policy::{Layout, Policy, Spread};
-use quorate_protocol::quorum::message::Ask;
+use quorate_protocol::quorum::message::QuorumRequest;
 use quorate_simulator::{Host, Message, Verdict};
 
-use crate::world::{SECOND, World, ask_of, bytes, each_layout, noise, policy};
+use crate::world::{SECOND, World, bytes, each_layout, noise, policy, request_of};
 
 /// The messages between hosts that `work` causes.
 fn traffic(world: &mut World, work: impl FnOnce(&mut World)) -> Vec<Message> {
@@ -106,14 +106,19 @@ fn concurrent_puts_share_one_round() {
         let tasks: Vec<_> = (0..200).map(put).collect();
         world.join(tasks);
     });
-    let asks = messages
+    let requests = messages
         .iter()
         .filter(|message| is_from_client(message))
-        .filter_map(ask_of);
-    let awaited: Vec<_> = asks
-        .filter(|ask| !matches!(ask, Ask::Decide { .. }))
+        .filter_map(request_of);
+    let awaited: Vec<_> = requests
+        .filter(|request| !matches!(request, QuorumRequest::Decide(_)))
         .collect();
-    assert!(awaited.len() <= 2 * 3 && awaited.iter().all(|ask| matches!(ask, Ask::Offer { .. })));
+    assert!(
+        awaited.len() <= 2 * 3
+            && awaited
+                .iter()
+                .all(|request| matches!(request, QuorumRequest::Prepare(_)))
+    );
     assert_eq!(world.scan().len(), 200);
 }
 

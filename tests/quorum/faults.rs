@@ -5,12 +5,14 @@ use std::time::Duration;
 
 use quorate_engine::ErrorKind;
 use quorate_protocol::ids::NodeId;
-use quorate_protocol::quorum::message::Ask;
-use quorate_protocol::quorum::server::tables::{BLOBS, DUE, FATES, INTENTS, ROWS, SHORT};
+use quorate_protocol::quorum::message::QuorumRequest;
+use quorate_protocol::quorum::server::tables::{
+    BLOBS, GC_QUEUE, INTENTS, MISSING_PARTS, ROWS, TRANSACTION_RECORDS,
+};
 use quorate_protocol::runtime::Swap;
 use quorate_simulator::{Conditions, Host, Verdict};
 
-use crate::world::{SECOND, World, ask_of, bytes, each_layout, ids, noise};
+use crate::world::{SECOND, World, bytes, each_layout, ids, noise, request_of};
 
 const AWAY: NodeId = NodeId(1);
 
@@ -64,7 +66,14 @@ fn a_peer_is_down_through(times: u32) {
                     .unwrap();
             }
             world.run_for(SECOND);
-            let tables = [ROWS, BLOBS, INTENTS, FATES, SHORT, DUE];
+            let tables = [
+                ROWS,
+                BLOBS,
+                INTENTS,
+                TRANSACTION_RECORDS,
+                MISSING_PARTS,
+                GC_QUEUE,
+            ];
             sizes.push(
                 tables
                     .map(|table| world.records(NodeId(2), table).len())
@@ -132,8 +141,8 @@ fn three_writers_reach_a_third_each_and_die() {
                 .map(|(third, (client, _))| (client.host, ids([2 * third + 1, 2 * third + 2])))
                 .collect();
             world.intercept(move |message| {
-                match (thirds.get(&message.from), message.to, ask_of(message)) {
-                    (Some(third), Host::Node(node), Some(Ask::Offer { .. }))
+                match (thirds.get(&message.from), message.to, request_of(message)) {
+                    (Some(third), Host::Node(node), Some(QuorumRequest::Prepare(_)))
                         if !third.contains(&node) =>
                     {
                         Verdict::Drop
@@ -207,8 +216,8 @@ fn a_put_that_another_client_finished_is_not_applied_again() {
         let mut world = World::on(5, policy);
         let (client, handle) = world.new_client();
         let host = client.host;
-        world.intercept(move |message| match ask_of(message) {
-            Some(Ask::Offer { .. }) if message.to == host => Verdict::Drop,
+        world.intercept(move |message| match request_of(message) {
+            Some(QuorumRequest::Prepare(_)) if message.to == host => Verdict::Drop,
             _ => Verdict::Deliver,
         });
         let slow = world.spawn(&client, async move {

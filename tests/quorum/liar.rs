@@ -1,21 +1,22 @@
-//! Nodes that alter, swap, replay and omit, by rewriting the messages that they send and get.
+//! Byzantine nodes that alter, swap, replay and omit, by rewriting the messages that they send and get.
 
 use bytes::Bytes;
 use quorate_protocol::codec::{decode, encode};
 use quorate_protocol::ids::{Digest, Epoch, NodeId};
-use quorate_protocol::quorum::marks::Marks;
 use quorate_protocol::quorum::message::{
-    self, Ask, Journal, Receipt, Request, Standing, Status, Target, Undecided, View,
+    self, Accept, AcceptorState, GetClock, Inquire, Journal, ListJournal, PrepareReply,
+    QuorumRequest, Read, Status, Target, Undecided, ValidateReply, View,
 };
 use quorate_protocol::quorum::outcome::{Commit, Decision, Outcome, Proposal, Row};
 use quorate_protocol::quorum::part::{Part, Shape};
 use quorate_protocol::quorum::version::{Ballot, Kind, Version};
-use quorate_protocol::runtime::Random;
+use quorate_protocol::quorum::watermarks::Watermarks;
+use quorate_protocol::runtime::{InKeyspace, Random};
 use quorate_simulator::{Content, Host, Message, Verdict};
 use rand::seq::IndexedRandom;
 use rand::{RngExt, SeedableRng};
 
-use crate::world::ask_of;
+use crate::world::request_of;
 
 const FAR: Version = Version::first_of(Epoch(u64::MAX));
 
@@ -52,13 +53,13 @@ impl Liars {
             message.from
         };
         let is_liar = self.nodes.iter().any(|&node| Host::Node(node) == server);
-        let Some(ask) = (is_liar && message.from != message.to)
-            .then(|| ask_of(message))
+        let Some(asked) = (is_liar && message.from != message.to)
+            .then(|| request_of(message))
             .flatten()
         else {
             return Verdict::Deliver;
         };
-        if let Ask::Accept { version, proposal } = &ask {
+        if let QuorumRequest::Accept(Accept { version, proposal }) = &asked {
             self.proposals.push((*version, proposal.clone()));
         }
         let (Content::Request(request) | Content::Reply { request, .. }) = &message.content;
@@ -71,7 +72,7 @@ impl Liars {
         else {
             return Verdict::Deliver;
         };
-        if let Ask::Read { .. } = ask {
+        if let QuorumRequest::Read(_) = asked {
             let view: View = decode(reply).unwrap();
             self.rows.extend(view.rows);
             self.intents.extend(view.intents);
@@ -80,44 +81,47 @@ impl Liars {
             if self.random.random_bool(0.03) {
                 return Verdict::Drop;
             }
-            *reply = self.falsify(ask, reply);
+            *reply = self.falsify(asked, reply);
         }
         Verdict::Deliver
     }
 
-    fn falsify(&mut self, ask: Ask, reply: &Bytes) -> Bytes {
+    fn falsify(&mut self, asked: QuorumRequest, reply: &Bytes) -> Bytes {
         let choice = self.random.random_range(0..4);
-        match ask {
-            Ask::Read { target, about, .. } => {
+        match asked {
+            QuorumRequest::Read(Read { target, about, .. }) => {
                 let mut view = decode(reply).unwrap();
                 (0..=choice % 2).for_each(|_| self.falsify_view(&mut view, &target, &about));
                 encode(&view)
             }
-            Ask::Fetch { .. } => {
+            QuorumRequest::Fetch(_) => {
                 let mut parts: Vec<Option<Part>> = decode(reply).unwrap();
                 parts.iter_mut().for_each(|part| self.spoil(part));
                 encode(&parts)
             }
-            Ask::Offer { .. } => {
-                let mut receipt: Receipt = decode(reply).unwrap();
-                receipt.verdict = self.any_verdict();
-                receipt.needs_a_client = choice == 0;
+            QuorumRequest::Prepare(_) => {
+                let mut prepared: PrepareReply = decode(reply).unwrap();
+                prepared.verdict = self.any_verdict();
+                prepared.needs_a_client = choice == 0;
                 if choice == 1 {
-                    receipt.clock.version.time = u64::MAX;
+                    prepared.clock.version.time = u64::MAX;
                 }
-                encode(&receipt)
+                encode(&prepared)
             }
-            Ask::Check(_) => encode(&(self.any_verdict(), Version::ZERO)),
-            Ask::Inquire {
+            QuorumRequest::Validate(_) => encode(&ValidateReply {
+                verdict: self.any_verdict(),
+                floor: Version::ZERO,
+            }),
+            QuorumRequest::Inquire(Inquire {
                 version, ballot, ..
-            } if choice > 0 => {
+            }) if choice > 0 => {
                 let proposals = self.proposals.iter().filter(|(other, _)| *other == version);
                 let old = proposals.map(|(_, proposal)| proposal.clone()).next();
                 let highest = Ballot {
-                    round: u64::MAX,
+                    number: u64::MAX,
                     nonce: 0,
                 };
-                encode(&Standing::Open {
+                encode(&AcceptorState::Open {
                     promised: ballot.filter(|_| choice > 1).unwrap_or(highest),
                     accepted: old.filter(|_| choice == 2),
                     holds: self.random.random(),
@@ -125,26 +129,32 @@ impl Liars {
                     learned: self.random.random(),
                 })
             }
-            Ask::Inquire { .. } | Ask::Accept { .. } => encode(&Standing::Forgotten),
-            Ask::Status => {
+            QuorumRequest::Inquire(_) | QuorumRequest::Accept(_) => {
+                encode(&AcceptorState::Forgotten)
+            }
+            QuorumRequest::GetStatus(_) => {
                 let mut status: Status = decode(reply).unwrap();
-                let mark = [FAR, FAR, status.clock.version.next(), Version::ZERO][choice];
-                status.marks = Marks {
-                    sealed: mark,
-                    learned: mark,
-                    closed: mark,
-                    synced: mark,
-                    floor: mark,
-                    horizon: if choice == 0 { mark } else { Version::ZERO },
+                let watermark = [FAR, FAR, status.clock.version.next(), Version::ZERO][choice];
+                status.watermarks = Watermarks {
+                    fenced: watermark,
+                    learned: watermark,
+                    closed: watermark,
+                    synced: watermark,
+                    floor: watermark,
+                    horizon: if choice == 0 {
+                        watermark
+                    } else {
+                        Version::ZERO
+                    },
                 };
-                (status.undecided, status.oldest_short) = (Vec::new(), None);
+                (status.undecided, status.oldest_missing_part) = (Vec::new(), None);
                 encode(&status)
             }
-            Ask::Journal { from, .. } => encode(&Journal {
+            QuorumRequest::ListJournal(ListJournal { from, .. }) => encode(&Journal {
                 versions: Some(vec![from; choice / 3]),
                 truncated: choice == 3,
             }),
-            Ask::Recall(_) => {
+            QuorumRequest::GetCommits(_) => {
                 let mut commits: Vec<Commit> = decode(reply).unwrap();
                 commits
                     .iter_mut()
@@ -249,10 +259,10 @@ impl Liars {
     }
 }
 
-/// Has a node acknowledge a write or a vote without storing it. Returns false for other messages.
+/// Has a node acknowledge an intent, a promise or a proposal without storing it. Returns false for other messages.
 pub fn pretend(message: &mut Message) -> bool {
     let agreed = |promised, accepted| {
-        encode(&Standing::Open {
+        encode(&AcceptorState::Open {
             promised,
             accepted,
             holds: false,
@@ -260,25 +270,27 @@ pub fn pretend(message: &mut Message) -> bool {
             learned: false,
         })
     };
-    let reply = match ask_of(message) {
-        Some(Ask::Offer { .. }) => encode(&Receipt {
+    let reply = match request_of(message) {
+        Some(QuorumRequest::Prepare(_)) => encode(&PrepareReply {
             verdict: message::Verdict::CLEAR,
             clock: Default::default(),
             needs_a_client: false,
         }),
-        Some(Ask::Inquire {
+        Some(QuorumRequest::Inquire(Inquire {
             ballot: Some(ballot),
             ..
-        }) => agreed(ballot, None),
-        Some(Ask::Accept { proposal, .. }) => agreed(proposal.ballot, Some(proposal)),
+        })) => agreed(ballot, None),
+        Some(QuorumRequest::Accept(Accept { proposal, .. })) => {
+            agreed(proposal.ballot, Some(proposal))
+        }
         _ => return false,
     };
     match &mut message.content {
         Content::Request(request) => {
-            let Request { keyspace, .. } = decode(&request.body).unwrap();
-            request.body = encode(&Request {
+            let InKeyspace::<QuorumRequest> { keyspace, .. } = decode(&request.body).unwrap();
+            request.body = encode(&InKeyspace {
                 keyspace,
-                ask: Ask::Clock,
+                request: QuorumRequest::GetClock(GetClock),
             });
         }
         Content::Reply { answer, .. } => *answer = Ok(reply),

@@ -4,7 +4,7 @@ use quorate_engine::{ErrorKind, Result};
 use quorate_protocol::catalog::Change;
 use quorate_protocol::ids::NodeId;
 use quorate_protocol::policy::{Layout, Policy, Spread};
-use quorate_protocol::quorum::server::tables::{BLOBS, FATES, ROWS};
+use quorate_protocol::quorum::server::tables::{BLOBS, ROWS, TRANSACTION_RECORDS};
 use quorate_protocol::runtime::Random;
 use quorate_protocol::runtime::propose;
 use quorate_simulator::{Nemesis, seeds};
@@ -62,7 +62,7 @@ fn await_move(world: &mut World) {
         );
         world.run_for(SECOND / 2);
         if world.policy().faulty() > 0 {
-            world.cluster.run(world.handle.finish_abandoned()).ok();
+            world.cluster.run(world.handle.resolve_abandoned()).ok();
         }
     }
 }
@@ -98,7 +98,7 @@ fn a_move_cuts_values_anew_and_empties_the_nodes_that_it_leaves() {
         await_move(&mut world);
         world.settle();
         assert!(
-            [ROWS, BLOBS, FATES]
+            [ROWS, BLOBS, TRANSACTION_RECORDS]
                 .into_iter()
                 .all(|table| world.records(NodeId(1), table).is_empty())
         );
@@ -224,7 +224,7 @@ fn a_dropped_keyspace_is_deleted() {
     world.run_for(2 * SECOND);
     for node in world.nodes() {
         assert!(
-            [ROWS, BLOBS, FATES]
+            [ROWS, BLOBS, TRANSACTION_RECORDS]
                 .into_iter()
                 .all(|table| world.records(node, table).is_empty())
         );

@@ -6,15 +6,18 @@ use quorate_engine::ErrorKind;
 use quorate_protocol::ids::{Epoch, NodeId};
 use quorate_protocol::policy::Policy;
 use quorate_protocol::quorum::Handle;
-use quorate_protocol::quorum::intent::{Change, Guards, Intent};
-use quorate_protocol::quorum::message::{Ask, Fault, Request, Target, Upkeep, Want};
+use quorate_protocol::quorum::intent::{Change, Intent, ReadSet};
+use quorate_protocol::quorum::message::{
+    Accuse, Decide, Discard, Fault, Fetch, Inquire, LocalRequest, Prepare, QuorumRequest, Read,
+    Target, Want,
+};
 use quorate_protocol::quorum::outcome::{Decision, Outcome};
 use quorate_protocol::quorum::server::tables::INTENTS;
 use quorate_protocol::quorum::version::{Ballot, Version};
-use quorate_protocol::runtime::{Link, Refusal, Service, Writes};
+use quorate_protocol::runtime::{InKeyspace, Link, Refusal, Request, Writes};
 use quorate_simulator::Verdict;
 
-use crate::world::{SECOND, World, ask_of, bytes};
+use crate::world::{SECOND, World, bytes, request_of};
 
 fn policies() -> [Policy; 2] {
     [Policy::quorum(), Policy::quorum().faulty(1)]
@@ -30,8 +33,8 @@ fn client_with(world: &mut World, grant: &str) -> (Link, Handle) {
 fn abandon(world: &mut World, atomically: bool) {
     let (client, handle) = world.new_client();
     let host = client.host;
-    world.intercept(move |message| match ask_of(message) {
-        Some(Ask::Offer { .. }) if message.to == host => Verdict::Drop,
+    world.intercept(move |message| match request_of(message) {
+        Some(QuorumRequest::Prepare(_)) if message.to == host => Verdict::Drop,
         _ => Verdict::Deliver,
     });
     let writes = Writes::from([(bytes("k"), Some(bytes("abandoned")))]);
@@ -99,18 +102,17 @@ fn a_high_promise_does_not_keep_an_abandoned_write_undecided() {
     let mut world = World::on(4, Policy::quorum().faulty(1));
     abandon(&mut world, true);
     let (key, _) = world.records(NodeId(1), INTENTS).pop().unwrap();
-    let ask = Ask::Inquire {
+    let request = Inquire {
         version: Version::from_bytes(&key).unwrap(),
         ballot: Some(Ballot {
-            round: 1 << 40,
+            number: 1 << 40,
             nonce: 0,
         }),
         show_intent: false,
     };
     let keyspace = world.keyspace;
     let operation = world.client().link.operation(keyspace);
-    let round = operation.round::<()>(Service::Quorum);
-    round.tell_all(world.nodes(), &Request { keyspace, ask });
+    operation.notify_all(world.nodes(), InKeyspace { keyspace, request });
     world.settle();
 }
 
@@ -131,43 +133,45 @@ fn nobody_can_write_by_pretending_to_finish_a_write() {
         let intent = Arc::new(Intent {
             version,
             changes,
-            guards: Guards::default(),
+            read_set: ReadSet::default(),
             signed: None,
         });
         let outcome = Outcome::COMMIT;
-        let mut asks = vec![
-            Ask::Offer {
+        let mut requests = vec![
+            QuorumRequest::Prepare(Prepare {
                 intent: intent.clone(),
                 parts: Vec::new(),
-                by_owner: true,
-            },
-            Ask::Offer {
+                by_writer: true,
+            }),
+            QuorumRequest::Prepare(Prepare {
                 intent,
                 parts: Vec::new(),
-                by_owner: false,
-            },
-            Ask::Decide {
+                by_writer: false,
+            }),
+            QuorumRequest::Decide(Decide {
                 version,
                 decision: Decision {
                     outcome,
                     signed: None,
                 },
-            },
-            Ask::Upkeep(Upkeep::Discard(version)),
+            }),
+            QuorumRequest::Local(LocalRequest::Discard(Discard(version))),
         ];
         let mut links = vec![client_with(&mut world, "read:data").0];
         if world.policy().faulty() > 0 {
             links.push(world.node_link(NodeId(2)));
-            asks.iter()
-                .for_each(|ask| assert_refused(&mut world, &links[0], ask));
-            asks.push(Ask::Inquire {
+            requests
+                .iter()
+                .for_each(|request| assert_refused(&mut world, &links[0], request));
+            requests.push(QuorumRequest::Inquire(Inquire {
                 version,
-                ballot: Some(Ballot::OWNER),
+                ballot: Some(Ballot::WRITER),
                 show_intent: false,
-            });
+            }));
         }
-        asks.iter()
-            .for_each(|ask| assert_refused(&mut world, &links[links.len() - 1], ask));
+        requests
+            .iter()
+            .for_each(|request| assert_refused(&mut world, &links[links.len() - 1], request));
         assert_eq!(world.get("k"), Some(bytes("safe")));
     }
 }
@@ -176,41 +180,57 @@ fn nobody_can_write_by_pretending_to_finish_a_write() {
 fn a_request_cannot_ask_for_unbounded_work() {
     let mut world = World::on(3, Policy::quorum());
     let link = world.client().link;
-    let read = |keys| Ask::Read {
-        target: Target::Keys(keys),
-        want: Want::Most,
-        about: Vec::new(),
+    let read = |keys| {
+        QuorumRequest::Read(Read {
+            target: Target::Keys(keys),
+            want: Want::Most,
+            about: Vec::new(),
+        })
     };
     let version = Version::first_of(Epoch(u64::MAX));
-    for ask in [
+    for request in [
         read(vec![bytes("k"); 2]),
         read((0..2000_u16).map(|key| bytes(key.to_be_bytes())).collect()),
-        Ask::Fetch {
+        QuorumRequest::Fetch(Fetch {
             items: vec![(bytes("k"), version); 2000],
             want: Want::Most,
-        },
-        Ask::Accuse {
+        }),
+        QuorumRequest::Accuse(Accuse {
             node: NodeId(1),
             fault: Fault::Forgery,
             key: Some(bytes([0; 40_000])),
-        },
-        Ask::Inquire {
+        }),
+        QuorumRequest::Inquire(Inquire {
             version,
-            ballot: Some(Ballot::OWNER),
+            ballot: Some(Ballot::WRITER),
             show_intent: false,
-        },
+        }),
     ] {
-        assert_refused(&mut world, &link, &ask);
+        assert_refused(&mut world, &link, &request);
     }
 }
 
-fn assert_refused(world: &mut World, link: &Link, ask: &Ask) {
-    let (keyspace, ask) = (world.keyspace, ask.clone());
-    let operation = link.operation(keyspace);
-    let mut round = operation.round::<()>(Service::Quorum);
-    let request = Request { keyspace, ask };
-    round.ask(NodeId(1), &request);
-    let answer = world.run(round.next_answer());
+/// Any request, where only a refusal is expected.
+struct Doomed(QuorumRequest);
+
+impl Request for Doomed {
+    type Message = QuorumRequest;
+    type Reply = ();
+
+    fn into_message(self) -> QuorumRequest {
+        self.0
+    }
+}
+
+fn assert_refused(world: &mut World, link: &Link, request: &QuorumRequest) {
+    let operation = link.operation(world.keyspace);
+    let mut fanout = operation.fanout();
+    let doomed = InKeyspace {
+        keyspace: world.keyspace,
+        request: Doomed(request.clone()),
+    };
+    fanout.send(NodeId(1), doomed);
+    let answer = world.run(fanout.next_answer());
     assert!(
         matches!(
             answer,

@@ -5,22 +5,22 @@ use quorate_engine::ErrorKind;
 use quorate_protocol::catalog::Change;
 use quorate_protocol::ids::{Digest, NodeId};
 use quorate_protocol::policy::{CheckedPolicy, Layout, Policy, Spread};
-use quorate_protocol::quorum::message::Ask;
+use quorate_protocol::quorum::message::QuorumRequest;
 use quorate_protocol::quorum::part::Shape;
 use quorate_protocol::quorum::salvage;
-use quorate_protocol::quorum::server::tables::{BLOBS, Body, ROWS, place};
+use quorate_protocol::quorum::server::tables::{BLOBS, Body, ROWS, table_key};
 use quorate_protocol::runtime::Table;
 use quorate_protocol::runtime::propose;
 use quorate_simulator::{Host, Verdict};
 
 use crate::liar::pretend;
-use crate::world::{SECOND, World, ask_of, bytes, each_layout, ids, noise, policy};
+use crate::world::{SECOND, World, bytes, each_layout, ids, noise, policy, request_of};
 
 /// Reads ask it first.
 const VICTIM: NodeId = NodeId(1);
 
 fn overwrite(world: &mut World, table: Table, key: &[u8], value: Bytes) {
-    let key = place(world.keyspace, &[key]);
+    let key = table_key(world.keyspace, key);
     world.inspect(VICTIM, |step| step.storage.put(table, &key, value));
 }
 
@@ -89,14 +89,14 @@ fn a_delete_that_only_some_have_collected_cannot_be_replayed_to_life() {
     world.put("k", "secret of old");
     let (_, value) = world.records(VICTIM, ROWS).pop().unwrap();
     world.delete("k");
-    let (_, marker) = world.records(NodeId(2), ROWS).pop().unwrap();
+    let (_, tombstone) = world.records(NodeId(2), ROWS).pop().unwrap();
     world.settle();
     assert!(world.rows(NodeId(4)).is_empty());
     world.reach_only(&ids(1..=4));
     overwrite(&mut world, ROWS, b"k", value);
-    let key = place(world.keyspace, &[b"k"]);
+    let key = table_key(world.keyspace, b"k");
     for node in ids([2, 3]) {
-        world.inspect(node, |step| step.storage.put(ROWS, &key, marker.clone()));
+        world.inspect(node, |step| step.storage.put(ROWS, &key, tombstone.clone()));
     }
     assert_eq!(world.get("k"), None);
     assert!(world.scan().is_empty());
@@ -172,13 +172,13 @@ fn a_piece_altered_with_its_checksums_is_passed_over_named_and_mended() {
                 .findings(NodeId(3))
                 .contains("n1 showed a wrong piece")
         );
-        let mended = world
+        let repaired = world
             .rows(VICTIM)
             .remove(&bytes("k"))
             .unwrap()
             .part
             .unwrap();
-        assert!(matches!(mended.body, Body::Inline(piece) if piece == good));
+        assert!(matches!(repaired.body, Body::Inline(piece) if piece == good));
     });
 }
 
@@ -216,8 +216,8 @@ fn a_revoked_writer_cannot_write_through_a_faulty_node() {
         if message.to != VICTIM.into() && message.from != VICTIM.into() {
             pretend(message);
         }
-        let is_news = matches!(ask_of(message), Some(Ask::Decide { .. }));
-        if is_news && message.to != VICTIM.into() {
+        let is_decision = matches!(request_of(message), Some(QuorumRequest::Decide(_)));
+        if is_decision && message.to != VICTIM.into() {
             Verdict::Drop
         } else {
             Verdict::Deliver
@@ -251,11 +251,11 @@ fn revoking_a_writer_does_not_undo_its_acknowledged_put() {
     let client = world.client_as(credential);
     let (writer, host) = (world.handle_of(&client), client.host);
     world.intercept(move |message| {
-        let is_news = matches!(ask_of(message), Some(Ask::Decide { .. }));
+        let is_decision = matches!(request_of(message), Some(QuorumRequest::Decide(_)));
         let is_between = |one: Host, node| {
             [(one, Host::Node(node)), (Host::Node(node), one)].contains(&(message.from, message.to))
         };
-        if message.from == host && (is_news || message.to == NodeId(5).into()) {
+        if message.from == host && (is_decision || message.to == NodeId(5).into()) {
             return Verdict::Drop;
         }
         if is_between(host, NodeId(1)) || is_between(host, NodeId(2)) {

@@ -16,7 +16,7 @@ use crate::world::{SECOND, World, bytes, each_layout, noise, policy};
 fn a_client_that_dies_at_any_step_blocks_nobody_for_long() {
     let test = |policy: Policy| {
         let mut outcomes = Vec::new();
-        // Five requests each for the clocks, the offer, the vote and the news.
+        // Five requests each for the clocks, the intent, the proposal and the decision.
         for sent in 5..=20 {
             let mut world = World::on(5, policy.clone());
             let (client, handle) = world.new_client();

@@ -210,7 +210,7 @@ impl Caller {
         Ok(())
     }
 
-    /// Guards the key through a span, where the other calls guard it by name.
+    /// Reads the key through a span, where the other calls put it in the read set by name.
     async fn swap_in_transaction(&self, key: &str) -> Result<()> {
         let mut transaction = self.handle.begin();
         let rows = self

@@ -11,9 +11,9 @@ use quorate_protocol::codec::decode;
 use quorate_protocol::ids::{Epoch, KeyspaceId, NodeId};
 use quorate_protocol::policy::{CheckedPolicy, Layout, Policy, Spread};
 use quorate_protocol::quorum::Handle;
-use quorate_protocol::quorum::message::{Ask, Request};
-use quorate_protocol::quorum::server::tables::{BLOBS, ROWS, Representative, walk};
-use quorate_protocol::runtime::{Random, Service, Span, Storage, Table};
+use quorate_protocol::quorum::message::QuorumRequest;
+use quorate_protocol::quorum::server::tables::{BLOBS, ROWS, Representative, prefix};
+use quorate_protocol::runtime::{InKeyspace, Random, Service, Span, Storage, Table};
 use quorate_protocol::secrecy::Keyring;
 use quorate_simulator::{Client, Cluster, Content, Host, Message, Verdict};
 use rand::{Rng, SeedableRng};
@@ -85,10 +85,10 @@ pub fn ids(numbers: impl IntoIterator<Item = u32>) -> Vec<NodeId> {
 }
 
 /// What a message of this protocol asks for, or answers.
-pub fn ask_of(message: &Message) -> Option<Ask> {
+pub fn request_of(message: &Message) -> Option<QuorumRequest> {
     let (Content::Request(request) | Content::Reply { request, .. }) = &message.content;
     let request = Some(request).filter(|request| request.service == Service::Quorum)?;
-    Some(decode::<Request>(&request.body).ok()?.ask)
+    Some(decode::<InKeyspace<_>>(&request.body).ok()?.request)
 }
 
 /// Makes the node refuse a request at once, so that no test waits for a timeout.
@@ -188,7 +188,7 @@ impl World {
         self.write(key, None);
     }
 
-    /// Also gives the news of the outcome time to arrive.
+    /// Also gives the decision time to arrive.
     fn write(&mut self, key: &str, value: Option<Bytes>) {
         self.cluster
             .run(self.handle.put(bytes(key), value))
@@ -246,7 +246,8 @@ impl World {
     pub fn records(&mut self, node: NodeId, table: Table) -> Vec<(Bytes, Bytes)> {
         let keyspace = self.keyspace;
         self.inspect(node, |step| {
-            walk(&step.storage, table, keyspace, &Span::ALL)
+            step.storage
+                .range_under(table, &prefix(keyspace), &Span::ALL)
                 .map(Result::unwrap)
                 .collect()
         })
@@ -306,9 +307,9 @@ impl World {
                 "the nodes do not come to rest: {why}"
             );
             self.run_for(SECOND);
-            // Nodes that may be faulty leave abandoned writes to clients.
+            // Nodes that may be Byzantine leave abandoned intents to clients.
             if self.policy().faulty() > 0 && why.contains("undecided") {
-                self.cluster.run(self.handle.finish_abandoned()).unwrap();
+                self.cluster.run(self.handle.resolve_abandoned()).unwrap();
             }
         }
     }

@@ -19,8 +19,7 @@ use quorate_protocol::quorum::intent::Content;
 use quorate_protocol::quorum::message as quorum;
 use quorate_protocol::quorum::outcome::{Commit, Row};
 use quorate_protocol::quorum::part::{Part, rebuild};
-use quorate_protocol::quorum::proof::Stamp;
-use quorate_protocol::quorum::version::Version;
+use quorate_protocol::quorum::signed::Stamp;
 use quorate_protocol::runtime::{MAX_MESSAGE_BYTES, Random, Refusal};
 use quorate_protocol::secrecy::{self, Half, Held, Share, read_share};
 use quorate_protocol::voting::batch::{Payload, realm};
@@ -50,7 +49,7 @@ pub const DECODERS: &[Decoder] = &[
     plain::<catalog::Request>(),
     plain::<voting::PeerMessage>(),
     plain::<voting::VotingRequest>(),
-    plain::<quorum::Request>(),
+    plain::<quorate_protocol::runtime::InKeyspace<quorum::QuorumRequest>>(),
     plain::<counter::CounterRequest>(),
     plain::<quorate_protocol::runtime::InKeyspace<causal::CausalRequest>>(),
     plain::<secrecy::SecrecyRequest>(),
@@ -63,15 +62,15 @@ pub const DECODERS: &[Decoder] = &[
     plain::<Vec<SubmissionId>>(),
     plain::<Stamp>(),
     plain::<quorum::View>(),
-    plain::<quorum::Receipt>(),
-    plain::<quorum::Standing>(),
+    plain::<quorum::PrepareReply>(),
+    plain::<quorum::AcceptorState>(),
     plain::<quorum::Status>(),
     plain::<quorum::Journal>(),
     plain::<quorum::Summary>(),
     plain::<Vec<Commit>>(),
     plain::<Vec<Option<Part>>>(),
     plain::<Vec<(Bytes, Row)>>(),
-    plain::<(quorum::Verdict, Version)>(),
+    plain::<quorum::ValidateReply>(),
     plain::<counter::ProbeReply>(),
     plain::<Option<counter::RecordPage>>(),
     plain::<causal::Listing>(),

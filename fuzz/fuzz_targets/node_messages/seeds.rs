@@ -57,12 +57,12 @@ fn rare_requests(scene: &Scene) -> Vec<Request> {
     let (keyspace, node) = (entry.id, NodeId(2));
     let administrator = scene.first_catalog.members.len() as u8;
     let chain = scene.member(scene.node).unwrap().chain.clone();
-    let accusation = quorum::Ask::Accuse {
+    let accusation = quorum::QuorumRequest::Accuse(quorum::Accuse {
         node,
         fault: Fault::WrongPiece,
         key: Some("long".into()),
-    };
-    let ask = |ask| encode(&quorum::Request { keyspace, ask });
+    });
+    let ask = |request| encode(&quorate_protocol::runtime::InKeyspace { keyspace, request });
     let tell = |request| encode(&quorate_protocol::runtime::InKeyspace { keyspace, request });
     let from_client = [
         (Service::Node, encode(&NodeRequest::Status)),
@@ -72,11 +72,22 @@ fn rare_requests(scene: &Scene) -> Vec<Request> {
             encode(&voting::VotingRequest::Undone(voting::Undone)),
         ),
         (Service::Quorum, ask(accusation)),
-        (Service::Quorum, ask(quorum::Ask::Check(<_>::default()))),
-        (Service::Causal, tell(causal::CausalRequest::GetCoverage(causal::GetCoverage))),
+        (
+            Service::Quorum,
+            ask(quorum::QuorumRequest::Validate(quorum::Validate(
+                <_>::default(),
+            ))),
+        ),
+        (
+            Service::Causal,
+            tell(causal::CausalRequest::GetCoverage(causal::GetCoverage)),
+        ),
         (
             Service::Secrecy,
-            encode(&secrecy::SecrecyRequest::Complain(secrecy::Complain { keyspace, node })),
+            encode(&secrecy::SecrecyRequest::Complain(secrecy::Complain {
+                keyspace,
+                node,
+            })),
         ),
     ];
 

@@ -13,8 +13,8 @@ use quorate_protocol::causal::{self, CausalRequest, Draft, PeerMessage, StoreBat
 use quorate_protocol::codec::{decode, encode};
 use quorate_protocol::gossip::{Event, Head, Message};
 use quorate_protocol::identity::{Chain, Credential, Signature};
-use quorate_protocol::quorum::message::{self as quorum, Ask};
-use quorate_protocol::quorum::proof::{Notary, Verified};
+use quorate_protocol::quorum::message::{self as quorum, QuorumRequest};
+use quorate_protocol::quorum::signing::Signer as QuorumSigner;
 use quorate_protocol::runtime::Random;
 use quorate_protocol::voting::batch::{Entry, Payload, realm};
 use quorate_protocol::voting::message::{self as voting, PeerMessage};
@@ -92,26 +92,23 @@ impl Liar<'_> {
         }
     }
 
-    pub fn quorum(&mut self, request: &mut quorum::Request) {
+    pub fn quorum(&mut self, request: &mut quorate_protocol::runtime::InKeyspace<QuorumRequest>) {
         alter(request, self.random);
         let catalog = &self.scene.catalog;
         let Some(entry) = catalog.keyspaces.get(&request.keyspace) else {
             return;
         };
-        let notary = Notary {
-            catalog,
-            entry,
-            credential: self.scene.administrator(),
-            verified: &Verified::default(),
-        };
-        match &mut request.ask {
+        let signer = QuorumSigner::new(entry, self.scene.administrator());
+        match &mut request.request {
             _ if !self.signs() => {}
-            Ask::Offer { intent, .. } => notary.sign_intent(Arc::make_mut(intent)),
-            Ask::Accept { version, proposal } => {
-                *proposal = notary.propose(*version, proposal.ballot, proposal.outcome.clone());
+            QuorumRequest::Prepare(quorum::Prepare { intent, .. }) => {
+                signer.sign_intent(Arc::make_mut(intent))
             }
-            Ask::Decide { version, decision } => {
-                *decision = notary.decide(*version, decision.outcome.clone());
+            QuorumRequest::Accept(quorum::Accept { version, proposal }) => {
+                *proposal = signer.propose(*version, proposal.ballot, proposal.outcome.clone());
+            }
+            QuorumRequest::Decide(quorum::Decide { version, decision }) => {
+                *decision = signer.decide(*version, decision.outcome.clone());
             }
             _ => {}
         }

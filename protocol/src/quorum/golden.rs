@@ -2,12 +2,15 @@
 
 use bytes::Bytes;
 
-use super::intent::{Change, Content, Guards, Intent, Seen};
-use super::message::{Ask, Journal, Receipt, Request, Standing, Status, Summary, Verdict, View};
+use super::intent::{Change, Content, Intent, ReadSet, Seen};
+use super::message::{
+    AcceptorState, Journal, PrepareReply, QuorumRequest, Status, Summary, ValidateReply, View,
+};
 use super::outcome::{Commit, Outcome, Row, Skipped};
 use super::part::Part;
-use super::proof::{Notary, Stamp, Verified};
-use super::server::tables::{Fate, Holding, Ledger, Representative};
+use super::server::tables::{ReplicaMeta, Representative, StoredIntent, TransactionRecord};
+use super::signed::Stamp;
+use super::signing::{SignatureCache, Signer, Verifier, stamp_of};
 use super::version::{Ballot, Kind, Version};
 use crate::golden::{Cluster, Frozen, Types, replay};
 use crate::ids::{Digest, Epoch, KeyEpoch};
@@ -23,14 +26,13 @@ const VERSION: Version = Version {
 #[test]
 fn types() {
     Types::check("quorum", |types| {
-        types.pin::<Request>("request");
-        types.pin::<InKeyspace<Ask>>("request");
+        types.pin::<InKeyspace<QuorumRequest>>("request");
         types.pin::<Stamp>("reply with the clock");
         types.pin::<View>("reply to a read");
         types.pin::<Vec<Option<Part>>>("reply to a fetch");
-        types.pin::<Receipt>("reply to a prepare");
-        types.pin::<(Verdict, Version)>("reply to a check of a read set");
-        types.pin::<Standing>("reply to a ballot");
+        types.pin::<PrepareReply>("reply to a prepare");
+        types.pin::<ValidateReply>("reply to a check of a read set");
+        types.pin::<AcceptorState>("reply to a ballot");
         types.pin::<Status>("reply with the status");
         types.pin::<Journal>("reply with the journal");
         types.pin::<Vec<Commit>>("reply with commits");
@@ -38,10 +40,10 @@ fn types() {
         types.pin::<Vec<(Bytes, Row)>>("reply with rows that lack a piece");
         types.pin::<Option<Bytes>>("reply to a check of stored rows");
         types.pin::<()>("empty reply");
-        types.pin::<Ledger>("stored state of a keyspace");
+        types.pin::<ReplicaMeta>("stored state of a keyspace");
         types.pin::<Representative>("stored row");
-        types.pin::<Holding>("stored intent");
-        types.pin::<Fate>("stored transaction record");
+        types.pin::<StoredIntent>("stored intent");
+        types.pin::<TransactionRecord>("stored transaction record");
     });
 }
 
@@ -60,11 +62,13 @@ fn a_node_replies_and_stores_as_a_release_did() {
 #[test]
 fn signatures() {
     let (cluster, mut frozen) = (Cluster::load(), Frozen::open("quorum-signed"));
-    let notary = Notary {
+    let entry = cluster.keyspace("quorum");
+    let signer = Signer::new(entry, &cluster.client);
+    let verifier = Verifier {
         catalog: &cluster.catalog,
-        entry: cluster.keyspace("quorum"),
-        credential: &cluster.client,
-        verified: &Verified::default(),
+        entry,
+        root: &cluster.client.root,
+        cache: &SignatureCache::default(),
     };
     let content = Content {
         len: 5,
@@ -76,37 +80,40 @@ fn signatures() {
         key: key.into(),
         content,
     });
-    let mut guards = Guards::default();
-    guards.keys.insert("read".into(), Seen::default());
+    let mut read_set = ReadSet::default();
+    read_set.keys.insert("read".into(), Seen::default());
     let mut intent = Intent {
         version: VERSION,
         changes: changes.to_vec(),
-        guards,
+        read_set,
         signed: None,
     };
-    notary.sign_intent(&mut intent);
+    signer.sign_intent(&mut intent);
     frozen.signed("intent", &intent, |intent| {
-        notary.check_stamp(&notary.stamp(&intent))
+        verifier.check_stamp(&stamp_of(entry, &intent))
     });
 
     let outcome = Outcome::Commit(Skipped::default());
-    let ballot = Ballot { round: 4, nonce: 9 };
-    let proposal = notary.propose(VERSION, ballot, outcome.clone());
+    let ballot = Ballot {
+        number: 4,
+        nonce: 9,
+    };
+    let proposal = signer.propose(VERSION, ballot, outcome.clone());
     frozen.signed("proposal", &(VERSION, proposal), |(version, proposal)| {
-        notary.check_proposal(version, &proposal)
+        verifier.check_proposal(version, &proposal)
     });
-    let decided = (VERSION, notary.decide(VERSION, outcome));
+    let decided = (VERSION, signer.decide(VERSION, outcome));
     frozen.signed("decision", &decided, |(version, decision)| {
-        notary.check_decision(version, &decision)
+        verifier.check_decision(version, &decision)
     });
 
     let commit = Commit {
-        stamp: notary.stamp(&intent),
+        stamp: stamp_of(entry, &intent),
         decision: decided.1,
         changes: intent.changes,
     };
-    let row = notary.rows_of(&commit).unwrap().remove(1);
+    let row = verifier.rows_of(&commit).unwrap().remove(1);
     frozen.signed("row with its Merkle path", &row, |row| {
-        notary.check_row(&"b".into(), &row)
+        verifier.check_row(&"b".into(), &row)
     });
 }

@@ -1,8 +1,8 @@
 //! What one node has of a value: all of it, or a piece.
 //!
 //! A writer signs the hash of the whole value, which stays true when a move cuts it anew. Where
-//! nodes may be faulty, each piece comes with the hashes of all pieces. Honest nodes have the same
-//! list, so a reader tries one rebuild for each list, and never a search through subsets.
+//! nodes may be Byzantine, each piece comes with the hashes of all pieces. Honest nodes have the
+//! same list, so a reader tries one rebuild for each list, and never a search through subsets.
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
@@ -13,29 +13,42 @@ use crate::coding::Code;
 use crate::ids::{Digest, NodeId};
 use crate::policy::{CheckedPolicy, Layout, MAX_NODES};
 
+/// A whole value or one piece of it. In a secret keyspace, the value is ciphertext.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Part {
+    /// Which of the two it is.
     pub shape: Shape,
+    /// The value or the piece.
     pub bytes: Bytes,
 }
 
+/// What a [`Part`]'s bytes are.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Shape {
+    /// The whole value.
     Whole,
-    Piece { slot: Slot, hashes: Vec<Digest> },
+    /// One piece, as the keyspace's layout cuts it.
+    Piece {
+        /// Which piece.
+        slot: PieceSlot,
+        /// The hash of every piece, by index. Empty unless nodes may be Byzantine.
+        hashes: Vec<Digest>,
+    },
 }
 
 /// Which of how many pieces.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Slot {
+pub struct PieceSlot {
+    /// The node's position among the keyspace's nodes.
     pub index: u8,
+    /// How many nodes the value was cut for.
     pub of: u8,
 }
 
-impl Slot {
+impl PieceSlot {
     /// The piece that `node` must be able to give: `None` if only the whole value will do, because
     /// the layout has no pieces or because a move gives the node a second one.
-    pub fn of(entry: &KeyspaceEntry, node: NodeId) -> Option<Self> {
+    pub(super) fn of(entry: &KeyspaceEntry, node: NodeId) -> Option<Self> {
         let among = |nodes: &[NodeId]| {
             let index = nodes.iter().position(|&other| other == node)? as u8;
             let of = nodes.len() as u8;
@@ -49,7 +62,7 @@ impl Slot {
         (code.needed() > 1).then_some(slot)
     }
 
-    /// `None` if there can be no such piece, as when a faulty node made it up.
+    /// `None` if there can be no such piece, as when a Byzantine node made it up.
     fn code(self, layout: Layout) -> Option<Code> {
         let nodes = usize::from(self.of);
         let fits = match layout {
@@ -62,7 +75,7 @@ impl Slot {
 
 impl Shape {
     /// Whether a node that holds this can give what its slot asks for.
-    pub fn serves(&self, wanted: Option<Slot>) -> bool {
+    pub(super) fn serves(&self, wanted: Option<PieceSlot>) -> bool {
         match self {
             Self::Whole => true,
             Self::Piece { slot, .. } => Some(*slot) == wanted,
@@ -71,7 +84,7 @@ impl Shape {
 }
 
 impl Part {
-    pub fn whole(bytes: Bytes) -> Self {
+    pub(super) fn whole(bytes: Bytes) -> Self {
         let shape = Shape::Whole;
         Self { shape, bytes }
     }
@@ -83,15 +96,15 @@ impl Part {
         let hashes: Vec<_> = hashed.map(|piece| Digest::of(piece)).collect();
         let part = |(index, bytes)| {
             let (of, hashes) = (nodes as u8, hashes.clone());
-            let slot = Slot { index, of };
+            let slot = PieceSlot { index, of };
             let shape = Shape::Piece { slot, hashes };
             Self { shape, bytes }
         };
         (0..).zip(pieces).map(part).collect()
     }
 
-    /// One node's piece. `slot` must come from [`Slot::of`].
-    pub fn cut(policy: &CheckedPolicy, slot: Slot, value: &Bytes) -> Self {
+    /// One node's piece. `slot` must come from [`PieceSlot::of`].
+    pub(super) fn cut(policy: &CheckedPolicy, slot: PieceSlot, value: &Bytes) -> Self {
         let (index, nodes) = (usize::from(slot.index), usize::from(slot.of));
         if policy.faulty() > 0 {
             return Self::split(policy, nodes, value).swap_remove(index);
@@ -104,7 +117,7 @@ impl Part {
     }
 
     /// Whether it has the right length, and the hash that it claims.
-    pub fn is_sound(&self, layout: Layout, content: &Content) -> bool {
+    pub(super) fn is_sound(&self, layout: Layout, content: &Content) -> bool {
         let hashes_to = |digest: Option<&Digest>| {
             content.digest.is_none() || digest == Some(&Digest::of(&self.bytes))
         };

@@ -7,81 +7,55 @@ use crate::catalog::{Catalog, KeyspaceEntry};
 use crate::ids::NodeId;
 use crate::policy::CheckedPolicy;
 
-use super::version::Version;
-
 #[derive(Clone, Copy)]
-pub struct Quorums<'a> {
-    pub catalog: &'a Catalog,
-    pub entry: &'a KeyspaceEntry,
+pub(crate) struct Quorums<'a> {
+    catalog: &'a Catalog,
+    entry: &'a KeyspaceEntry,
 }
 
-impl Quorums<'_> {
-    fn sides(&self) -> impl Iterator<Item = (&[NodeId], &CheckedPolicy)> {
-        let new = self.entry.moving_to.as_ref();
-        std::iter::once((&self.entry.nodes[..], &self.entry.policy))
-            .chain(new.map(|to| (&to.nodes[..], &to.policy)))
+impl<'a> Quorums<'a> {
+    pub(super) fn new(catalog: &'a Catalog, entry: &'a KeyspaceEntry) -> Self {
+        Self { catalog, entry }
     }
 
     /// The nodes that can be asked.
-    pub fn members(&self) -> Vec<NodeId> {
-        let mut nodes = self.entry.all_nodes();
-        nodes.retain(|node| self.catalog.members.contains_key(node));
-        nodes
+    pub(super) fn members(self) -> Vec<NodeId> {
+        self.entry.joint_quorum().members(self.catalog)
     }
 
-    pub fn can_read(&self, is_in: impl Fn(NodeId) -> bool) -> bool {
-        self.sides()
-            .all(|(nodes, policy)| count(nodes, &is_in) >= policy.read())
+    pub(super) fn can_read(self, is_in: impl Fn(NodeId) -> bool) -> bool {
+        self.entry
+            .joint_quorum()
+            .reached(CheckedPolicy::read, is_in)
     }
 
     /// A node that is no longer a member will never serve a read again. All the others therefore
     /// meet every read quorum, and may stand in for a write quorum that they are too few to make.
-    pub fn can_write(&self, is_in: impl Fn(NodeId) -> bool) -> bool {
-        self.sides().all(|(nodes, policy)| {
-            let present = count(nodes, &is_in);
-            let is_left_out = |node| !is_in(node) && self.catalog.members.contains_key(&node);
-            present >= policy.write()
-                || present >= policy.read().max(witnesses(policy)) && count(nodes, is_left_out) == 0
+    pub(super) fn can_write(self, is_in: impl Fn(NodeId) -> bool) -> bool {
+        let is_left_out = |node| !is_in(node) && self.catalog.members.contains_key(&node);
+        let joint = self.entry.joint_quorum();
+        joint.short(CheckedPolicy::write, &is_in).all(|side| {
+            side.count(&is_in) >= side.policy.read().max(witnesses(side.policy))
+                && side.count(is_left_out) == 0
         })
     }
 
     /// Whether the set shares an honest node with every write quorum.
-    pub fn are_witnesses(&self, is_in: impl Fn(NodeId) -> bool) -> bool {
+    pub(super) fn are_witnesses(self, is_in: impl Fn(NodeId) -> bool) -> bool {
         // A read quorum is such a set. Only a policy that breaks the rules makes it the smaller.
-        let policy = &self.entry.policy;
-        count(&self.entry.nodes, is_in) >= witnesses(policy).min(policy.read())
+        let size = |policy: &CheckedPolicy| witnesses(policy).min(policy.read());
+        let present = self.entry.joint_quorum().present_only();
+        present.reached(size, is_in)
     }
 
     /// Whether the set has an honest node.
-    pub fn can_vouch(&self, is_in: impl Fn(NodeId) -> bool) -> bool {
-        let all = count(&self.entry.nodes, &is_in)
-            + count(self.entry.destination(), |node| {
-                is_in(node) && !self.entry.nodes.contains(&node)
-            });
-        all > self.entry.policy.faulty()
+    pub(super) fn can_vouch(self, is_in: impl Fn(NodeId) -> bool) -> bool {
+        let nodes = self.entry.all_nodes().into_iter();
+        nodes.filter(|&node| is_in(node)).count() > self.entry.policy.faulty()
     }
 }
 
-/// The highest of `marks` that a set of nodes which is `enough` has reached.
-pub fn reached(
-    marks: &[(NodeId, Version)],
-    enough: impl Fn(&dyn Fn(NodeId) -> bool) -> bool,
-) -> Version {
-    let is_reached = |&mark: &Version| {
-        enough(&|node| {
-            marks
-                .iter()
-                .any(|&(other, own)| other == node && own >= mark)
-        })
-    };
-    let candidates = marks.iter().map(|&(_, mark)| mark);
-    candidates.filter(is_reached).max().unwrap_or_default()
-}
-
+/// `n - w + b + 1`
 fn witnesses(policy: &CheckedPolicy) -> usize {
     (policy.nodes() + policy.faulty() + 1).saturating_sub(policy.write())
-}
-
-fn count(nodes: &[NodeId], is_in: impl Fn(NodeId) -> bool) -> usize {
-    nodes.iter().filter(|&&node| is_in(node)).count()
 }

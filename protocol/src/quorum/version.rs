@@ -11,22 +11,26 @@ pub struct Version {
     pub epoch: Epoch,
     /// A logical clock. It follows the wall clock only so that a first guess is usually high enough.
     pub time: u64,
+    /// Random, so that two writers do not pick the same version.
     pub nonce: u64,
+    /// Part of the version, so that a node can tell it without the intent.
     pub kind: Kind,
 }
 
+/// How an intent commits.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub enum Kind {
-    /// Blind writes that need not be atomic. Done once a write quorum holds them as the newest.
+    /// Blind writes that need not be atomic. Committed once a write quorum holds them as the newest.
     #[default]
     Put,
-    /// Locks what it reads and writes. Done once a write quorum has accepted its commit.
+    /// Locks what it reads and writes. Committed once a write quorum has accepted that.
     Transaction,
 }
 
 impl Version {
+    /// Below every write.
     pub const ZERO: Self = Self::first_of(Epoch(0));
-    pub const BYTES: usize = 25;
+    pub(super) const BYTES: usize = 25;
 
     /// Above every version of an earlier epoch, and below every write of this one.
     pub const fn first_of(epoch: Epoch) -> Self {
@@ -71,13 +75,18 @@ impl Version {
 /// A Paxos ballot on the outcome of one intent.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Ballot {
-    pub round: u64,
+    /// A proposer raises this with each try.
+    pub number: u64,
+    /// Random, so that two proposers do not share a ballot.
     pub nonce: u64,
 }
 
 impl Ballot {
     /// The lowest ballot. Only the intent's writer uses it, and so needs no promises.
-    pub const OWNER: Self = Self { round: 0, nonce: 0 };
+    pub const WRITER: Self = Self {
+        number: 0,
+        nonce: 0,
+    };
 }
 
 #[cfg(test)]

@@ -156,7 +156,7 @@ impl Backend {
     pub(super) fn flush(self: Arc<Self>) -> BoxedCall<'static, ()> {
         Box::pin(async move {
             match &*self {
-                Self::Quorum(handle) => handle.wait_for_tidying().await,
+                Self::Quorum(handle) => handle.wait_for_resolver().await,
                 Self::Causal(handle) => handle.save_all_contexts().await?,
                 Self::Counter(_) | Self::Voting(_) => {}
             }

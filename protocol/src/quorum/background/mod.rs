@@ -1,185 +1,107 @@
-//! A node's background work on each of its quorum keyspaces, as a client of itself and its peers.
+//! A node's background task for each of its quorum keyspaces, as a client of itself and its peers.
 //!
-//! It finishes abandoned writes, learns the ones that it missed, fetches pieces, scrubs, and
-//! reports the end of a move. One task does all this for a keyspace, and only it raises the marks.
+//! One task does all of a keyspace's maintenance, and only it raises the watermarks.
+//!
+//! | Module | Job |
+//! |---|---|
+//! | `local`, `pace` | reaching this node's replica, and when to work |
+//! | `abandoned` | resolving intents whose writer is gone |
+//! | `watermarks`, `history` | raising the watermarks from the peers' |
+//! | `journal`, `anti_entropy` | learning missed commits, from peers' journals or from their rows |
+//! | `repair`, `scrub` | fetching rows and parts, and looking for damage |
+//! | `arrival` | reporting that this node has caught up with a move |
 
-mod advance;
-mod arrive;
-mod compare;
+mod abandoned;
+mod anti_entropy;
+mod arrival;
+mod history;
 mod journal;
-mod mend;
+mod local;
+mod pace;
+mod repair;
+mod scrub;
+mod watermarks;
 
-use std::collections::BTreeSet;
-use std::sync::Arc;
 use std::time::Duration;
 
-use bytes::Bytes;
-use futures_util::future::{Either, select};
-use futures_util::stream::{FuturesUnordered, StreamExt};
 use quorate_engine::Result;
-use serde::de::DeserializeOwned;
 
-use advance::Tide;
-use arrive::Arrival;
-use compare::{CatchUp, Scrub};
+use arrival::Arrival;
+use local::LocalReplica;
+use pace::Pace;
+use repair::PartRepair;
+use scrub::Scrub;
+use watermarks::WatermarkTracker;
 
-use super::client::context::{Context, Memory};
-use super::is_ours;
-use super::message::{Ask, Status, Upkeep};
-use super::version::Version;
-use crate::catalog::KeyspaceEntry;
-use crate::ids::{Epoch, KeyspaceId, NodeId};
-use crate::runtime::{Link, Operation};
+use super::message::GetStatus;
+use crate::catalog::{KeyspaceEntry, Protocol};
+use crate::ids::NodeId;
+use crate::runtime::{Link, for_each_keyspace};
 
-const BUSY_PAUSE: Duration = Duration::from_millis(250);
-const IDLE_PAUSE: Duration = Duration::from_secs(1);
-/// A node with nothing to do asks this often whether it has missed something.
-const IDLE_POLL: Duration = Duration::from_secs(4);
-/// It stays busy for this long after it last got anywhere, since its peers may be a step behind.
-const AFTERGLOW: Duration = Duration::from_millis(1500);
-const TIMEOUT: Duration = Duration::from_secs(3);
-/// The longest that one kind of work keeps the others waiting, besides its last step.
-const TURN: Duration = Duration::from_secs(1);
+const NEW_KEYSPACE_POLL: Duration = Duration::from_millis(500);
 
-/// Runs for as long as the node does.
+/// Maintains every quorum keyspace of `link`'s local node, for as long as the node runs.
 pub async fn run_background(link: Link) {
-    let Some(home) = link.local_node() else {
-        return;
-    };
-    let (mut served, mut tasks) = (BTreeSet::new(), FuturesUnordered::new());
-    loop {
-        for entry in link.catalog().keyspaces.values() {
-            if is_kept(entry, home) && served.insert(entry.id) {
-                tasks.push(Repair::new(link.clone(), home, entry).run());
-            }
-        }
-        let pause = std::pin::pin!(link.sleep(2 * BUSY_PAUSE));
-        if tasks.is_empty() {
-            pause.await;
-        } else if let Either::Left((Some(ended), _)) = select(tasks.next(), pause).await {
-            served.remove(&ended);
-        }
-    }
+    let is_kept =
+        |entry: &KeyspaceEntry, node| entry.protocol() == Protocol::Quorum && entry.involves(node);
+    for_each_keyspace(&link, NEW_KEYSPACE_POLL, is_kept, |entry, node| {
+        Maintenance::new(&link, node, &entry).run()
+    })
+    .await;
 }
 
-fn is_kept(entry: &KeyspaceEntry, home: NodeId) -> bool {
-    is_ours(entry) && entry.involves(home)
-}
-
-/// Whether someone waits for the marks to pass the keyspace's last change.
-fn is_changing(entry: &KeyspaceEntry) -> bool {
-    entry.moving_to.is_some() || entry.keys.is_rekeying()
-}
-
-struct Repair {
-    link: Link,
-    home: NodeId,
-    keyspace: KeyspaceId,
-    /// When the keyspace last changed. The task ends at the next change, after which the node
-    /// may have lost the data that its progress speaks of.
-    epoch: Epoch,
-    memory: Arc<Memory>,
-    next_poll: Duration,
-    busy_until: Duration,
-    /// Whether a long job was cut short, so that the next cycle should follow at once.
-    is_hurried: bool,
-    tide: Tide,
-    catch_up: Option<CatchUp>,
+/// It ends at the keyspace's next change, after which the node may have lost the data that its
+/// progress speaks of.
+struct Maintenance {
+    local: LocalReplica,
+    pace: Pace,
+    watermarks: WatermarkTracker,
+    parts: PartRepair,
+    arrival: Arrival,
     scrub: Scrub,
-    arrival: Option<Arrival>,
-    last_shortage: Option<(Version, Bytes)>,
 }
 
-impl Repair {
-    fn new(link: Link, home: NodeId, entry: &KeyspaceEntry) -> Self {
+impl Maintenance {
+    fn new(link: &Link, node: NodeId, entry: &KeyspaceEntry) -> Self {
         Self {
+            local: LocalReplica::new(link, node, entry),
+            pace: Pace::new(link),
+            watermarks: WatermarkTracker::default(),
+            parts: PartRepair::default(),
+            arrival: Arrival::default(),
             scrub: Scrub::new(link.clock().uptime),
-            link,
-            home,
-            keyspace: entry.id,
-            epoch: entry.changed,
-            memory: Arc::default(),
-            next_poll: Duration::ZERO,
-            busy_until: Duration::ZERO,
-            is_hurried: false,
-            tide: Tide::default(),
-            catch_up: None,
-            arrival: None,
-            last_shortage: None,
         }
     }
 
-    async fn run(mut self) -> KeyspaceId {
-        while self
-            .operation()
-            .entry()
-            .is_ok_and(|entry| entry.changed == self.epoch)
-        {
-            note(self.cycle().await);
-            let pause = match std::mem::take(&mut self.is_hurried) {
-                true => Duration::from_millis(1),
-                false if self.uptime() < self.busy_until => BUSY_PAUSE,
-                false => IDLE_PAUSE,
-            };
-            self.link.sleep(pause).await;
+    async fn run(mut self) {
+        while self.local.is_current() {
+            log_failure(self.cycle().await);
+            self.pace.pause().await;
         }
-        self.keyspace
     }
 
-    /// One kind of work that fails does not keep the others from their turn.
+    /// One kind of work that fails does not hold up the others.
     async fn cycle(&mut self) -> Result<()> {
-        let own: Status = self.ask_home(Ask::Status).await?;
-        note(self.finish_abandoned(&own).await);
-        note(self.mend_suspects(&own).await);
-        let is_changing = is_changing(&*self.operation().entry()?);
-        let marks = own.marks;
-        let is_settled = own.clock.version == Version::ZERO
-            || own.clock.version < marks.sealed && marks.sealed == marks.floor.min(marks.horizon);
-        if is_changing || !is_settled || !(self.busy_until..self.next_poll).contains(&self.uptime())
-        {
-            self.next_poll = self.uptime() + IDLE_POLL;
-            note(self.advance().await);
+        let (local, pace) = (&self.local, &mut self.pace);
+        let own = local.call(GetStatus).await?;
+        log_failure(abandoned::resolve_abandoned(local, pace, &own).await);
+        log_failure(repair::repair_suspects(local, pace, &own).await);
+        if watermarks::have_to_rise(&*local.entry()?, &own) || pace.is_poll_due() {
+            pace.note_poll();
+            log_failure(self.watermarks.advance(local, pace).await);
         }
-        if own.oldest_short.is_some() {
-            note(self.fill_shortages().await);
+        if own.oldest_missing_part.is_some() {
+            log_failure(self.parts.repair_some(local, pace).await);
         }
-        note(self.arrive().await);
-        self.scrub(marks).await
-    }
-
-    fn uptime(&self) -> Duration {
-        self.link.clock().uptime
-    }
-
-    fn stay_busy(&mut self) {
-        self.busy_until = self.uptime() + AFTERGLOW;
-    }
-
-    fn operation(&self) -> Operation {
-        self.operation_with(Duration::ZERO)
-    }
-
-    fn operation_with(&self, transfer: Duration) -> Operation {
-        self.link
-            .with_timeout(TIMEOUT + transfer)
-            .operation(self.keyspace)
-    }
-
-    async fn ask_home<R: DeserializeOwned>(&self, ask: Ask) -> Result<R> {
-        let operation = self.operation_with(10 * TIMEOUT);
-        let context = Context::new(&operation, &self.memory)?;
-        if context.entry.changed != self.epoch {
-            return Err(operation.unavailable());
+        log_failure(self.arrival.report_when_ready(local, pace).await);
+        if self.watermarks.is_catching_up() {
+            return Ok(());
         }
-        context.ask_one(self.home, ask, operation.time_left()).await
-    }
-
-    async fn upkeep<R: DeserializeOwned>(&self, upkeep: Upkeep) -> Result<R> {
-        self.ask_home(Ask::Upkeep(upkeep)).await
+        self.scrub.check_page(local, pace, own.watermarks).await
     }
 }
 
-fn note(outcome: Result<()>) {
+fn log_failure(outcome: Result<()>) {
     if let Err(error) = outcome {
         tracing::debug!("repair will try again: {error}");
     }

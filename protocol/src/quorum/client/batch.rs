@@ -1,8 +1,8 @@
 //! Lets concurrent gets and puts share messages and syncs.
 //!
-//! A batch gets one round. Whatever that does not settle goes back to its caller, so that a key
-//! which is hard to read or write holds up no other. A lone call waits for nobody, unless a
-//! crowd of puts has just been answered.
+//! A batch gets one fanout. Whatever that does not settle goes back to its caller, so that a key
+//! which is hard to read or write holds up no other. A lone call waits for nobody, unless many puts
+//! have just been answered and their worker lingers.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -12,28 +12,33 @@ use futures_channel::oneshot;
 use parking_lot::Mutex;
 use quorate_engine::{Error, ErrorKind, Result};
 
-use super::Handle;
-use super::context::{Context, Memory};
-use super::fetch::Wanted;
-use super::offer::{Offer, Sealed};
-use super::put::{land, launch};
-use crate::ids::KeyEpoch;
+use super::attempt::Attempt;
+use super::fetch::{Wanted, assemble};
+use super::prepare::{PendingWrite, SealedWrites};
+use super::put::{prepare_put, resolve_put};
+use super::reconcile::reconcile;
+use super::state::CallerState;
+use super::views::hedged_read;
+use crate::ids::{KeyEpoch, KeyspaceId};
 use crate::quorum::intent::Seen;
 use crate::quorum::message::{PAGE_ROWS, Target, Want};
-use crate::runtime::{Crowd, Linger, Operation, Writes};
+use crate::runtime::{Crowd, Linger, Link, Operation, Writes};
 
-/// How many batches of each kind may be under way. Calls that come meanwhile form the next.
-const LANES: usize = 2;
+/// How many batches of each kind may be in flight. Calls that come meanwhile form the next.
+const MAX_IN_FLIGHT: usize = 2;
 const BATCH_BYTES: usize = 1 << 20;
 
-#[derive(Default)]
-pub struct Batches {
+/// The queues of one [`Handle`](super::Handle) and its clones.
+pub(super) struct Batches {
+    link: Link,
+    keyspace: KeyspaceId,
+    state: Arc<CallerState>,
     gets: Queue<(), Option<Got>>,
     puts: Queue<(KeyEpoch, Option<Bytes>), Result<bool>>,
 }
 
 /// The row of a key, and its ciphertext if it has a value.
-pub type Got = (Seen, Option<(KeyEpoch, Bytes)>);
+pub(super) type Got = (Seen, Option<(KeyEpoch, Bytes)>);
 
 struct Call<T, R> {
     key: Bytes,
@@ -46,29 +51,29 @@ struct Queue<T, R>(Mutex<Waiting<T, R>>);
 
 struct Waiting<T, R> {
     calls: VecDeque<Call<T, R>>,
-    busy_lanes: usize,
-    crowd: Crowd,
+    workers: usize,
+    returning: Crowd,
 }
 
 impl<T, R> Default for Queue<T, R> {
     fn default() -> Self {
         Self(Mutex::new(Waiting {
             calls: VecDeque::new(),
-            busy_lanes: 0,
-            crowd: Crowd::default(),
+            workers: 0,
+            returning: Crowd::default(),
         }))
     }
 }
 
 impl<T, R> Queue<T, R> {
-    /// Also returns whether the caller must start a lane.
+    /// Also returns whether the caller must start a worker.
     fn push(&self, key: Bytes, argument: T, value_bytes: usize) -> (oneshot::Receiver<R>, bool) {
         let (reply, receiver) = oneshot::channel();
         let size_bytes = key.len() + value_bytes;
         let Waiting {
             calls,
-            busy_lanes,
-            crowd,
+            workers,
+            returning,
         } = &mut *self.0.lock();
         calls.push_back(Call {
             key,
@@ -76,22 +81,22 @@ impl<T, R> Queue<T, R> {
             size_bytes,
             reply,
         });
-        crowd.note_call();
-        let must_start = *busy_lanes < LANES && !crowd.are_awaited();
-        *busy_lanes += usize::from(must_start);
+        returning.note_call();
+        let must_start = *workers < MAX_IN_FLIGHT && !returning.are_awaited();
+        *workers += usize::from(must_start);
         (receiver, must_start)
     }
 
     fn expect_back(&self, answered: usize) -> Linger {
-        let Waiting { calls, crowd, .. } = &mut *self.0.lock();
-        crowd.expect_back(answered, calls.len())
+        let Waiting {
+            calls, returning, ..
+        } = &mut *self.0.lock();
+        returning.expect_back(answered, calls.len())
     }
 
-    /// The next batch. `None` ends the lane.
+    /// The next batch. `None` ends the worker.
     fn take(&self) -> Option<Vec<Call<T, R>>> {
-        let Waiting {
-            calls, busy_lanes, ..
-        } = &mut *self.0.lock();
+        let Waiting { calls, workers, .. } = &mut *self.0.lock();
         let mut size_bytes = 0;
         let fits = |call: &&Call<T, R>| {
             let had_room = size_bytes < BATCH_BYTES;
@@ -99,46 +104,53 @@ impl<T, R> Queue<T, R> {
             had_room
         };
         let count = calls.iter().take(PAGE_ROWS).take_while(fits).count();
-        *busy_lanes -= usize::from(count == 0);
+        *workers -= usize::from(count == 0);
         (count > 0).then(|| calls.drain(..count).collect())
     }
 }
 
-impl Handle {
-    /// `None` if one round was not enough.
-    pub(super) async fn get_in_batch(&self, key: Bytes) -> Option<Got> {
-        let (got, must_start) = self.batches.gets.push(key, (), 0);
+impl Batches {
+    pub(super) fn new(link: &Link, keyspace: KeyspaceId, state: &Arc<CallerState>) -> Arc<Self> {
+        Arc::new(Self {
+            link: link.clone(),
+            keyspace,
+            state: Arc::clone(state),
+            gets: Queue::default(),
+            puts: Queue::default(),
+        })
+    }
+
+    /// `None` if one fanout was not enough.
+    pub(super) async fn get(self: &Arc<Self>, key: Bytes) -> Option<Got> {
+        let (got, must_start) = self.gets.push(key, (), 0);
         if must_start {
-            self.link.spawn(self.clone().run_gets());
+            self.link.spawn(Arc::clone(self).run_gets());
         }
         got.await.ok().flatten()
     }
 
     /// False if the write did not apply, and never will.
-    pub(super) async fn put_in_batch(
-        &self,
+    pub(super) async fn put(
+        self: &Arc<Self>,
         key: Bytes,
         key_epoch: KeyEpoch,
         sealed: Option<Bytes>,
     ) -> Result<bool> {
         let value_bytes = sealed.as_ref().map_or(0, Bytes::len);
-        let (applied, must_start) = self
-            .batches
-            .puts
-            .push(key, (key_epoch, sealed), value_bytes);
+        let (applied, must_start) = self.puts.push(key, (key_epoch, sealed), value_bytes);
         if must_start {
-            self.link.spawn(self.clone().run_puts());
+            self.link.spawn(Arc::clone(self).run_puts());
         }
         let stopped = || Error::new(ErrorKind::Unavailable, "the client was shut down").in_doubt();
         applied.await.unwrap_or_else(|_| Err(stopped()))
     }
 
-    async fn run_gets(self) {
-        while let Some(calls) = self.batches.gets.take() {
+    async fn run_gets(self: Arc<Self>) {
+        while let Some(calls) = self.gets.take() {
             let mut keys: Vec<_> = calls.iter().map(|call| call.key.clone()).collect();
             keys.sort_unstable();
             keys.dedup();
-            let Some(found) = self.glance_at(keys).await else {
+            let Some(found) = self.read_once(keys).await else {
                 continue;
             };
             for call in calls {
@@ -151,44 +163,44 @@ impl Handle {
         }
     }
 
-    async fn glance_at(&self, keys: Vec<Bytes>) -> Option<Vec<(Bytes, Option<Got>)>> {
-        let (operation, target) = (self.operation(), Target::Keys(keys));
-        let context = Context::new(&operation, &self.memory).ok()?;
-        let views = context.glance(&target, Want::Piece).await?;
-        let findings = context.judge(&target, &views, |_| true).findings;
-        let found = findings.into_iter().map(|finding| {
-            let seen = finding
+    async fn read_once(&self, keys: Vec<Bytes>) -> Option<Vec<(Bytes, Option<Got>)>> {
+        let (operation, target) = (self.link.operation(self.keyspace), Target::Keys(keys));
+        let attempt = Attempt::new(&operation, &self.state).ok()?;
+        let views = hedged_read(&attempt, &target, Want::Piece).await?;
+        let keys = reconcile(&attempt, &target, &views, |_| true).keys;
+        let found = keys.into_iter().map(|result| {
+            let seen = result
                 .latest
                 .row()
                 .map(|row| row.seen())
                 .unwrap_or_default();
-            let got = match Wanted::of(&finding) {
-                _ if !finding.is_certain() => None,
+            let got = match Wanted::of(&result) {
+                _ if !result.is_certain() => None,
                 Some(mut wanted) => {
-                    context.assemble(&mut wanted);
+                    assemble(&attempt, &mut wanted);
                     wanted
                         .value
                         .map(|value| (seen, Some((wanted.content.key_epoch, value))))
                 }
                 None => Some((seen, None)),
             };
-            (finding.key, got)
+            (result.key, got)
         });
         Some(found.collect())
     }
 
-    async fn run_puts(self) {
-        while let Some(calls) = self.batches.puts.take() {
-            let operation = self.operation();
-            let context = Context::new(&operation, &self.memory).ok();
-            let key_epoch = context.as_ref().map(|context| context.entry.keys.epoch());
+    async fn run_puts(self: Arc<Self>) {
+        while let Some(calls) = self.puts.take() {
+            let operation = self.link.operation(self.keyspace);
+            let attempt = Attempt::new(&operation, &self.state).ok();
+            let key_epoch = attempt.as_ref().map(|attempt| attempt.entry.keys.epoch());
             let (calls, outdated): (Vec<_>, Vec<_>) = calls
                 .into_iter()
                 .partition(|call| Some(call.argument.0) == key_epoch);
             for call in outdated {
                 call.reply.send(Ok(false)).ok();
             }
-            let Some((context, key_epoch)) = context.zip(key_epoch).filter(|_| !calls.is_empty())
+            let Some((attempt, key_epoch)) = attempt.zip(key_epoch).filter(|_| !calls.is_empty())
             else {
                 continue;
             };
@@ -199,16 +211,16 @@ impl Handle {
                     .iter()
                     .map(|call| (call.key.clone(), call.argument.1.clone())),
             );
-            let started = context.uptime();
-            let offer = launch(&context, Sealed { key_epoch, values }).await;
-            if offer.is_clear(&context) {
-                let linger = self.batches.puts.expect_back(calls.len());
-                answer_puts(&operation, &self.memory, offer, calls).await;
+            let started = attempt.uptime();
+            let write = prepare_put(&attempt, SealedWrites { key_epoch, values }).await;
+            if write.is_clear(&attempt) {
+                let linger = self.puts.expect_back(calls.len());
+                answer_puts(&operation, &self.state, write, calls).await;
                 linger.wait(&self.link, started).await;
             } else {
-                let memory = Arc::clone(&self.memory);
+                let state = Arc::clone(&self.state);
                 self.link
-                    .spawn(async move { answer_puts(&operation, &memory, offer, calls).await });
+                    .spawn(async move { answer_puts(&operation, &state, write, calls).await });
             }
         }
     }
@@ -216,13 +228,13 @@ impl Handle {
 
 async fn answer_puts<T>(
     operation: &Operation,
-    memory: &Arc<Memory>,
-    mut offer: Offer,
+    state: &Arc<CallerState>,
+    mut write: PendingWrite,
     calls: Vec<Call<T, Result<bool>>>,
 ) {
-    let outcome = land(operation, memory, &mut offer).await;
+    let outcome = resolve_put(operation, state, &mut write).await;
     for call in calls {
-        let position = offer.intent.position(&call.key);
+        let position = write.intent().position(&call.key);
         let applied = outcome
             .as_ref()
             .map(|outcome| position.is_some_and(|position| outcome.applies(position)));

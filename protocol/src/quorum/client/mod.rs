@@ -1,19 +1,32 @@
 //! A client's half: the calls on one quorum keyspace.
+//!
+//! | Modules | Job |
+//! |---|---|
+//! | `state`, `attempt`, `replies` | what a caller remembers, and its fanouts |
+//! | `views`, `reconcile`, `fetch`, `read` | a read: ask, find each key's newest row, get its value |
+//! | `prepare`, `put`, `commit` | a write: bring an intent to the nodes, then commit it |
+//! | `acceptors`, `finish`, `resolve`, `abandoned` | Paxos on an intent's outcome |
+//! | `batch`, `transaction`, `rekey` | built on those, for [`Handle`] |
+//!
+//! A node's background task is a client too, and uses the modules that are `pub(super)`.
 
+mod abandoned;
+pub(super) mod acceptors;
+pub(super) mod attempt;
 mod batch;
 mod commit;
-pub(super) mod context;
 pub(super) mod fetch;
 mod finish;
-pub(super) mod judge;
-mod offer;
+mod prepare;
 mod put;
 pub(super) mod read;
+pub(super) mod reconcile;
 mod rekey;
+pub(super) mod replies;
 pub(super) mod resolve;
-mod survey;
-mod tidy;
+pub(super) mod state;
 mod transaction;
+mod views;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -23,52 +36,63 @@ use futures_util::stream::{self, StreamExt};
 use quorate_engine::Result;
 
 use batch::Batches;
-use context::Memory;
-use read::Reading;
+use read::FoundPage;
+use state::CallerState;
 pub use transaction::Transaction;
 
-use super::intent::{Guards, Seen};
+use super::intent::{ReadSet, Seen};
 use super::message::{PAGE_ROWS, Target};
 use crate::ids::KeyspaceId;
-use crate::runtime::{Link, Operation, Page, Span, Swap, Writes};
+use crate::runtime::{Link, Operation, Page, SizeLimit, Span, Swap, Writes, chunks_by_size};
 use crate::secrecy::Keyring;
 
 /// A larger value gains nothing from sharing a message.
-const LARGEST_BATCHED_VALUE: usize = 64 << 10;
-const LOAD_CHUNK_BYTES: usize = 1 << 20;
+const MAX_BATCHED_VALUE_BYTES: usize = 64 << 10;
+const LOAD_CHUNK: SizeLimit = SizeLimit {
+    max_items: PAGE_ROWS,
+    max_bytes: 1 << 20,
+};
 const LOAD_CHUNKS_AT_ONCE: usize = 4;
+const RESOLVER_POLL: Duration = Duration::from_millis(10);
 
-/// Cheap to clone. Concurrent calls on clones share messages.
+/// One caller's access to one keyspace. Cheap to clone.
+///
+/// Concurrent calls on clones share messages.
 #[derive(Clone)]
 pub struct Handle {
     link: Link,
     keyspace: KeyspaceId,
     keyring: Keyring,
-    memory: Arc<Memory>,
+    state: Arc<CallerState>,
     /// Shared only by calls with the same timeout.
     batches: Arc<Batches>,
 }
 
 impl Handle {
+    /// Sends nothing. `keyring` is used only if the keyspace is secret.
     pub fn new(link: Link, keyspace: KeyspaceId, keyring: Keyring) -> Self {
+        let state = Arc::new(CallerState::for_client(abandoned::spawn_resolver));
         Self {
+            batches: Batches::new(&link, keyspace, &state),
             link,
             keyspace,
             keyring,
-            memory: Arc::default(),
-            batches: Arc::default(),
+            state,
         }
     }
 
+    /// A clone whose calls give up after `timeout`.
     #[must_use]
     pub fn with_timeout(&self, timeout: Duration) -> Self {
         let mut handle = self.clone();
         if timeout != self.link.timeout() {
-            (handle.link, handle.batches) = (self.link.with_timeout(timeout), Arc::default());
+            handle.link = self.link.with_timeout(timeout);
+            handle.batches = Batches::new(&handle.link, self.keyspace, &self.state);
         }
         handle
     }
 
+    /// A linearizable read.
     pub async fn get(&self, key: Bytes) -> Result<Option<Bytes>> {
         Ok(self.find(&self.operation(), &key).await?.1)
     }
@@ -82,27 +106,23 @@ impl Handle {
             span: span.clone(),
             limit,
         };
-        let Reading { found, through } = self.read(&self.operation(), &target).await?;
-        let rows = found
-            .into_iter()
-            .filter_map(|found| Some((found.key, found.value?)));
-        Ok(Page {
-            rows: rows.collect(),
-            rest: through.map(|key| span.after(key)),
-        })
+        let page = self.read(&self.operation(), &target).await?;
+        Ok(page.into_page(&span))
     }
 
+    /// A linearizable write, applied at most once. `None` deletes.
     pub async fn put(&self, key: Bytes, value: Option<Bytes>) -> Result<()> {
         let operation = self.operation();
         if value
             .as_ref()
-            .is_none_or(|value| value.len() <= LARGEST_BATCHED_VALUE)
+            .is_none_or(|value| value.len() <= MAX_BATCHED_VALUE_BYTES)
         {
-            let entry = offer::prepare(&operation, &self.memory).await?.entry;
+            let entry = prepare::begin_write(&operation, &self.state).await?.entry;
             let cipher = self.keyring.sealer(&operation, &entry).await?;
             let sealed = value.clone().map(|value| cipher.seal(&key, value));
             if self
-                .put_in_batch(key.clone(), cipher.epoch(), sealed)
+                .batches
+                .put(key.clone(), cipher.epoch(), sealed)
                 .await?
             {
                 return Ok(());
@@ -115,7 +135,7 @@ impl Handle {
         // Boxed, so that the usual put has a small future.
         Box::pin(put::put(
             &operation,
-            &self.memory,
+            &self.state,
             &self.keyring,
             [(key, value)].into(),
         ))
@@ -124,24 +144,14 @@ impl Handle {
 
     /// Writes each key once, in no particular order and not atomically.
     pub async fn load(&self, writes: Writes) -> Result<()> {
-        let mut chunks = Vec::<Writes>::new();
-        let mut size_bytes = 0;
-        for (key, value) in writes {
-            let row_bytes = key.len() + value.as_ref().map_or(0, Bytes::len);
-            size_bytes += row_bytes;
-            match chunks.last_mut() {
-                Some(chunk) if size_bytes <= LOAD_CHUNK_BYTES && chunk.len() < PAGE_ROWS => {
-                    chunk.insert(key, value);
-                }
-                _ => {
-                    chunks.push([(key, value)].into());
-                    size_bytes = row_bytes;
-                }
-            }
-        }
+        let row_bytes = |(key, value): &(Bytes, Option<Bytes>)| {
+            key.len() + value.as_ref().map_or(0, Bytes::len)
+        };
+        let chunks = chunks_by_size(writes, LOAD_CHUNK, row_bytes);
+        let chunks: Vec<_> = chunks.map(Writes::from_iter).collect();
         let has_several = chunks.len() > 1;
         let write = |chunk| async move {
-            put::put(&self.operation(), &self.memory, &self.keyring, chunk).await
+            put::put(&self.operation(), &self.state, &self.keyring, chunk).await
         };
         let mut outcomes = stream::iter(chunks)
             .map(write)
@@ -152,6 +162,7 @@ impl Handle {
         Ok(())
     }
 
+    /// Writes `new` only if the key holds `expected`. `None` stands for no value in both.
     pub async fn compare_and_swap(
         &self,
         key: Bytes,
@@ -165,11 +176,11 @@ impl Handle {
             if current != expected {
                 return Ok(Swap::Mismatch(current));
             }
-            let guards = Guards {
+            let read_set = ReadSet {
                 keys: [(key.clone(), seen)].into(),
                 spans: Vec::new(),
             };
-            if commit::commit(&operation, &self.memory, &self.keyring, &writes, &guards).await? {
+            if commit::commit(&operation, &self.state, &self.keyring, &writes, &read_set).await? {
                 return Ok(Swap::Done);
             }
             if pass > 0 {
@@ -179,30 +190,47 @@ impl Handle {
         Err(operation.unavailable())
     }
 
+    /// Applies all of `writes` at one instant, or none.
     pub async fn apply_batch(&self, writes: Writes) -> Result<()> {
-        let (operation, guards) = (self.operation(), Guards::default());
+        let (operation, read_set) = (self.operation(), ReadSet::default());
         while !writes.is_empty()
-            && !commit::commit(&operation, &self.memory, &self.keyring, &writes, &guards).await?
+            && !commit::commit(&operation, &self.state, &self.keyring, &writes, &read_set).await?
         {
             operation.retry().await?;
         }
         Ok(())
     }
 
+    /// Starts an optimistic transaction. Nothing is locked until it commits.
     pub fn begin(&self) -> Transaction {
         Transaction::new(self.clone())
+    }
+
+    /// Resolves the abandoned intents that the nodes hold. Needed only if nodes may be Byzantine.
+    pub async fn resolve_abandoned(&self) -> Result<()> {
+        abandoned::resolve_abandoned(&self.operation(), &self.state).await
+    }
+
+    /// Lets a process that is about to exit finish resolving other clients' abandoned intents,
+    /// if a call has started that in the background.
+    pub async fn wait_for_resolver(&self) {
+        let operation = self.operation();
+        while self.state.resolver.is_running() && !operation.time_left().is_zero() {
+            self.link.sleep(RESOLVER_POLL).await;
+        }
     }
 
     fn operation(&self) -> Operation {
         self.link.operation(self.keyspace)
     }
 
-    async fn read(&self, operation: &Operation, target: &Target) -> Result<Reading> {
-        Box::pin(read::read(operation, &self.memory, &self.keyring, target)).await
+    async fn read(&self, operation: &Operation, target: &Target) -> Result<FoundPage> {
+        Box::pin(read::read(operation, &self.state, &self.keyring, target)).await
     }
 
+    /// Reads one key: in a batch if that settles it, and otherwise alone.
     async fn find(&self, operation: &Operation, key: &Bytes) -> Result<(Seen, Option<Bytes>)> {
-        match self.get_in_batch(key.clone()).await {
+        match self.batches.get(key.clone()).await {
             Some((seen, None)) => return Ok((seen, None)),
             Some((seen, Some((key_epoch, sealed)))) => {
                 let cipher = self.keyring.cipher(operation, &*operation.entry()?).await?;
@@ -212,10 +240,10 @@ impl Handle {
             }
             None => {}
         }
-        let mut reading = self
+        let mut page = self
             .read(operation, &Target::Keys(vec![key.clone()]))
             .await?;
-        let found = reading.found.pop().map(|found| (found.seen, found.value));
+        let found = page.found.pop().map(|found| (found.seen, found.value));
         Ok(found.unwrap_or_default())
     }
 }

@@ -1,4 +1,4 @@
-//! Blind writes: one round and one sync, unless another write is in the way.
+//! Blind writes: one round trip and one sync, unless another write is in the way.
 //!
 //! A put that does not get a clear write quorum is withdrawn by Paxos before it is tried again
 //! under a higher version. That is why a retry never applies twice.
@@ -7,104 +7,85 @@ use std::sync::Arc;
 
 use quorate_engine::Result;
 
-use super::context::{Context, Memory};
-use super::offer::{Offer, Sealed, prepare};
-use super::resolve::{Resolver, conclude};
-use crate::quorum::intent::Guards;
-use crate::quorum::message::Ask;
+use super::attempt::Attempt;
+use super::prepare::{PendingWrite, SealedWrites, begin_write, seal};
+use super::resolve::{Resolver, resolve_own};
+use super::state::CallerState;
+use crate::quorum::intent::ReadSet;
+use crate::quorum::message::Decide;
 use crate::quorum::outcome::{Outcome, Skipped};
 use crate::quorum::version::Kind;
 use crate::runtime::{Operation, Writes};
 use crate::secrecy::Keyring;
 
-pub async fn seal(context: &Context<'_>, keyring: &Keyring, writes: &Writes) -> Result<Sealed> {
-    let cipher = keyring.sealer(context.operation, &context.entry).await?;
-    let values = writes.iter().map(|(key, value)| {
-        (
-            key.clone(),
-            value.clone().map(|value| cipher.seal(key, value)),
-        )
-    });
-    Ok(Sealed {
-        key_epoch: cipher.epoch(),
-        values: values.collect(),
-    })
-}
-
 /// Writes each key exactly once. It is not atomic.
-pub async fn put(
+pub(super) async fn put(
     operation: &Operation,
-    memory: &Arc<Memory>,
+    state: &Arc<CallerState>,
     keyring: &Keyring,
     mut writes: Writes,
 ) -> Result<()> {
     let (mut resolver, count) = (Resolver::default(), writes.len());
     loop {
-        let context = prepare(operation, memory)
-            .await
-            .map_err(|error| operation.qualify(error))?;
-        let sealed = seal(&context, keyring, &writes).await?;
-        let mut offer = launch(&context, sealed).await;
-        let outcome = land(operation, memory, &mut offer).await?;
+        let attempt = begin_write(operation, state).await;
+        let attempt = attempt.map_err(|error| operation.qualify(error))?;
+        let sealed = seal(&attempt, keyring, &writes).await?;
+        let mut write = prepare_put(&attempt, sealed).await;
+        let outcome = resolve_put(operation, state, &mut write).await?;
         let mut positions = 0..;
-        writes.retain(|_, _| {
-            positions
-                .next()
-                .is_some_and(|position| !outcome.applies(position))
-        });
+        writes.retain(|_, _| positions.next().is_some_and(|it| !outcome.applies(it)));
         if writes.is_empty() {
             return Ok(());
         }
         operation.set_in_doubt(writes.len() < count);
-        resolver
-            .help(&Context::new(operation, memory)?, &offer.blockers(true))
-            .await;
+        let attempt = Attempt::new(operation, state)?;
+        resolver.resolve_one(&attempt, &write.blockers()).await;
         operation.retry().await?;
     }
 }
 
-/// The first round, which is usually the only one.
-pub async fn launch(context: &Context<'_>, sealed: Sealed) -> Offer {
-    let mut offer = context.draft(Kind::Put, sealed, Guards::default());
-    context.offer(&mut offer, true).await;
-    offer
+/// The first fanout, which is usually the only one that the caller waits for.
+pub(super) async fn prepare_put(attempt: &Attempt<'_>, sealed: SealedWrites) -> PendingWrite {
+    let mut write = PendingWrite::new(attempt, Kind::Put, sealed, ReadSet::default());
+    write.prepare(attempt).await;
+    write
 }
 
 /// Finds out which changes apply. The others never will.
-pub async fn land(
+pub(super) async fn resolve_put(
     operation: &Operation,
-    memory: &Arc<Memory>,
-    offer: &mut Offer,
+    state: &Arc<CallerState>,
+    write: &mut PendingWrite,
 ) -> Result<Outcome> {
-    if !offer.may_be_held {
+    if !write.may_be_held() {
         return Ok(Outcome::Abort);
     }
     operation.set_in_doubt(true);
-    let version = offer.intent.version;
-    let mut context = Context::new(operation, memory)?;
-    while !context.quorums().can_write(offer.receipts.anyone()) && offer.decision().is_none() {
+    let version = write.intent().version;
+    let mut attempt = Attempt::new(operation, state)?;
+    while !attempt.quorums().can_write(write.replies().anyone()) && write.decision().is_none() {
         operation.retry().await?;
-        let newer = Context::new(operation, memory)?;
-        // Receipts count only by the quorums of the epoch in which they were given.
+        let newer = Attempt::new(operation, state)?;
+        // Replies count only by the quorums of the epoch in which they were given.
         if newer.entry.changed != version.epoch {
             break;
         }
-        context = newer;
-        context.offer(offer, true).await;
+        attempt = newer;
+        write.prepare(&attempt).await;
     }
 
-    let decision = if offer.is_clear(&context) {
-        Some(context.notary().decide(version, Outcome::COMMIT))
+    let decision = if write.is_clear(&attempt) {
+        Some(attempt.signer().decide(version, Outcome::COMMIT))
     } else {
-        offer.decision().cloned()
+        write.decision().cloned()
     };
     if let Some(decision) = decision {
         let outcome = decision.outcome.clone();
-        context.tell_all(Ask::Decide { version, decision });
+        attempt.notify_all(Decide { version, decision });
         return Ok(outcome);
     }
-    let positions = offer.outranked(&context);
-    let outcome = if positions.len() == offer.values.len() {
+    let positions = write.outranked(&attempt);
+    let outcome = if positions.len() == write.intent().changes.len() {
         Outcome::Abort
     } else {
         Outcome::Commit(Skipped {
@@ -112,5 +93,5 @@ pub async fn land(
             superseded: false,
         })
     };
-    conclude(operation, memory, version, outcome).await
+    resolve_own(operation, state, version, outcome).await
 }

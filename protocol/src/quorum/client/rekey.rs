@@ -1,45 +1,19 @@
 //! Re-encrypting values as transactions, which therefore never supersede a newer write.
 
-use std::time::Duration;
-
 use bytes::Bytes;
 use quorate_engine::Result;
 
 use super::Handle;
+use super::attempt::Attempt;
 use super::commit::commit;
-use super::context::Context;
-use crate::ids::NodeId;
-use crate::quorum::intent::Guards;
-use crate::quorum::message::{Ask, Status, Summary, Target};
+use crate::quorum::intent::ReadSet;
+use crate::quorum::message::{GetStatus, Summarize, Target};
 use crate::quorum::version::Version;
 use crate::runtime::{Span, Writes};
 use crate::secrecy::{OldestInPage, Pass, Reencrypt, Walk};
 
 const KEYS_PER_PASS: usize = 256;
-
-impl Handle {
-    /// A faulty node may have hidden a write under the old key. Waits until `node` would no longer
-    /// take one, so that what it then says it holds is all that it ever will.
-    async fn await_closing(&self, node: NodeId) -> Result<()> {
-        let operation = self.operation();
-        loop {
-            let context = Context::new(&operation, &self.memory)?;
-            if !context.notary().is_needed() || !context.entry.keys.is_rekeying() {
-                return Ok(());
-            }
-            let status = context
-                .ask_one::<Status>(node, Ask::Status, Duration::ZERO)
-                .await;
-            if status
-                .is_ok_and(|status| status.marks.closed >= Version::first_of(context.entry.changed))
-            {
-                return Ok(());
-            }
-            context.tidy_soon();
-            operation.retry().await?;
-        }
-    }
-}
+const MAX_SUMMARY_RETRIES: u32 = 3;
 
 impl Reencrypt for Handle {
     type Cursor = Bytes;
@@ -52,20 +26,20 @@ impl Reencrypt for Handle {
                 span: span.clone(),
                 limit,
             };
-            let reading = self.read(&operation, &target).await?;
+            let page = self.read(&operation, &target).await?;
             let current = operation.entry()?.keys.epoch();
-            let (mut writes, mut guards, mut seen) = (Writes::new(), Guards::default(), 0);
-            for found in reading.found.into_iter().filter(|found| found.seen.live) {
+            let (mut writes, mut read_set, mut seen) = (Writes::new(), ReadSet::default(), 0);
+            for found in page.found.into_iter().filter(|found| found.seen.live) {
                 seen += 1;
                 if found.key_epoch < current {
-                    guards.keys.insert(found.key.clone(), found.seen);
+                    read_set.keys.insert(found.key.clone(), found.seen);
                     writes.insert(found.key, found.value);
                 }
             }
             if writes.is_empty()
-                || commit(&operation, &self.memory, &self.keyring, &writes, &guards).await?
+                || commit(&operation, &self.state, &self.keyring, &writes, &read_set).await?
             {
-                let rest = reading.through.map(|key| span.after(key));
+                let rest = page.through.map(|key| span.after(key));
                 let rewritten = writes.len() as u64;
                 return Ok(Pass {
                     seen,
@@ -78,8 +52,23 @@ impl Reencrypt for Handle {
         }
     }
 
+    /// A Byzantine node may have hidden a write under the old key. Waits until the walk's node
+    /// would no longer take one, so that what it then says it holds is all that it ever will.
     async fn fence(&self, walk: Walk) -> Result<()> {
-        self.await_closing(walk.node).await
+        let operation = self.operation();
+        loop {
+            let attempt = Attempt::new(&operation, &self.state)?;
+            if !attempt.is_byzantine() || !attempt.entry.keys.is_rekeying() {
+                return Ok(());
+            }
+            let status = operation.call(walk.node, attempt.request(GetStatus)).await;
+            let rekeyed = Version::first_of(attempt.entry.changed);
+            if status.is_ok_and(|status| status.watermarks.closed >= rekeyed) {
+                return Ok(());
+            }
+            attempt.resolve_abandoned_soon();
+            operation.retry().await?;
+        }
     }
 
     async fn oldest_in_page(
@@ -88,16 +77,13 @@ impl Reencrypt for Handle {
         after: Option<&Bytes>,
     ) -> Result<OldestInPage<Bytes>> {
         let operation = self.operation();
-        let summary: Summary = loop {
-            let ask = Ask::Summarize {
+        let summary = loop {
+            let request = Attempt::new(&operation, &self.state)?.request(Summarize {
                 span: Span::all_after(after),
                 cap: Version::ZERO,
-            };
-            match Context::new(&operation, &self.memory)?
-                .ask_one(walk.node, ask, Duration::ZERO)
-                .await
-            {
-                Err(_) if operation.attempts() < 3 => operation.retry().await?,
+            });
+            match operation.call(walk.node, request).await {
+                Err(_) if operation.attempts() < MAX_SUMMARY_RETRIES => operation.retry().await?,
                 summary => break summary?,
             }
         };

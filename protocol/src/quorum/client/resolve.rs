@@ -1,7 +1,7 @@
-//! Deciding an intent's outcome by Paxos, for its writer or for anyone that it is in the way of.
+//! Resolving an intent: deciding its outcome by Paxos, for its writer or for anyone that it blocks.
 //!
 //! With no earlier proposal to follow, a transaction is aborted: only its writer proposes a commit.
-//! A put is aborted only if its writer cannot have called it done. Otherwise it is finished.
+//! A put is aborted only if it cannot have been acknowledged. Otherwise it is finished.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -11,274 +11,236 @@ use quorate_engine::{ErrorKind, Result};
 use rand::RngExt;
 use rand::seq::IndexedRandom;
 
-use super::context::{Context, Memory, Replies};
-
+use super::acceptors::{Resolution, poll_acceptors};
+use super::attempt::Attempt;
+use super::finish::{Blockers, finish_put};
+use super::replies::Replies;
+use super::state::CallerState;
 use crate::identity::Right;
-use crate::quorum::intent::Intent;
-use crate::quorum::message::{Ask, Standing, Undecided};
-use crate::quorum::outcome::{Decision, Outcome};
+use crate::quorum::message::{Accept, AcceptorState, Decide, Inquire, Undecided};
+use crate::quorum::outcome::Outcome;
 use crate::quorum::version::{Ballot, Kind, Version};
 use crate::runtime::Operation;
 
-/// How long a small intent may be in the way before its writer is taken for dead.
-const PATIENCE: Duration = Duration::from_millis(150);
-/// How many intents that block each other one call works through.
-const LONGEST_CHAIN: usize = 8;
-/// Nodes that may all be faulty raise the ballot by no more than this, lest they use them all up.
-const LONGEST_LEAP: u64 = 1000;
+/// How long a small intent may block a call before its writer is taken for dead.
+const BLOCKER_TIMEOUT: Duration = Duration::from_millis(150);
+/// How many intents that block each other one try works through.
+const MAX_CHAIN: usize = 8;
+/// Nodes that may all be Byzantine raise the ballot by no more than this, so that they cannot use
+/// up the numbers.
+const MAX_BALLOT_LEAP: u64 = 1000;
+/// How often background work tries one intent, before it goes on to the next.
+const MAX_TRIES: usize = 3;
 
-pub enum Ending {
-    Decided(Decision),
-    /// Its effects, if it had any, are rows on a write quorum.
-    Forgotten,
-}
-
-/// Why a pass ended without an outcome: the intents in its way, if any.
-pub type Stuck = Vec<Undecided>;
-
+/// A Paxos proposer, for one operation.
 #[derive(Default)]
-pub struct Resolver {
+pub(crate) struct Resolver {
+    /// The uptime at which each blocker was first met.
     first_met: BTreeMap<Version, Duration>,
-    round: u64,
+    /// The highest ballot number used or seen. It only rises.
+    ballot_number: u64,
 }
 
 /// The writer's own way to an outcome. It tries the lowest ballot first, which needs no promises.
-pub async fn conclude(
+pub(super) async fn resolve_own(
     operation: &Operation,
-    memory: &Arc<Memory>,
+    state: &Arc<CallerState>,
     version: Version,
     outcome: Outcome,
 ) -> Result<Outcome> {
-    let mut context = Context::new(operation, memory)?;
+    let mut attempt = Attempt::new(operation, state)?;
     let mut resolver = Resolver::default();
-    let mut ending = resolver
-        .propose(&context, version, Ballot::OWNER, outcome.clone())
-        .await;
+    let first = resolver.propose(&attempt, version, Ballot::WRITER, outcome.clone());
+    let mut resolution = first.await;
     loop {
-        match ending {
-            Ok(Ending::Decided(decision)) => {
+        match resolution {
+            Ok(Resolution::Decided(decision)) => {
                 let outcome = decision.outcome.clone();
-                context.tell_all(Ask::Decide { version, decision });
+                attempt.notify_all(Decide { version, decision });
                 return Ok(outcome);
             }
-            Ok(Ending::Forgotten) => {
+            Ok(Resolution::Forgotten) => {
                 let message = "the nodes no longer know how the write ended";
                 return Err(operation.error(ErrorKind::Unavailable, message));
             }
             Err(_) => operation.retry().await?,
         }
-        context = Context::new(operation, memory)?;
-        ending = resolver.pass(&context, version, Some(&outcome)).await;
+        attempt = Attempt::new(operation, state)?;
+        resolution = resolver.run_ballot(&attempt, version, Some(&outcome)).await;
     }
 }
 
 impl Resolver {
-    /// One that will not wait for these, should they be in the way of each other.
-    pub fn of_abandoned(versions: impl IntoIterator<Item = Version>) -> Self {
-        let first_met = versions
-            .into_iter()
-            .map(|version| (version, Duration::ZERO))
-            .collect();
+    /// A resolver that will not wait for these intents, should they block each other.
+    pub(super) fn of_abandoned(versions: impl Iterator<Item = Version>) -> Self {
         Self {
-            first_met,
-            round: 0,
+            first_met: versions.map(|version| (version, Duration::ZERO)).collect(),
+            ballot_number: 0,
         }
     }
 
-    /// Tries to decide one of `blockers` that has had its time. Returns which, and how it ended.
-    pub async fn help(
+    /// Tries to resolve one of `blockers` that has had its time. Returns which, and how it ended.
+    pub(super) async fn resolve_one(
         &mut self,
-        context: &Context<'_>,
+        attempt: &Attempt<'_>,
         blockers: &[Undecided],
-    ) -> Option<(Version, Option<Ending>)> {
-        let version = self.pick(context, blockers)?;
-        Some((version, self.settle(context, version).await))
+    ) -> Option<(Version, Option<Resolution>)> {
+        let version = self.pick(attempt, blockers)?;
+        Some((version, self.resolve(attempt, version).await))
     }
 
-    /// One try at deciding an intent, and before it those that are in its way.
-    pub async fn settle(&mut self, context: &Context<'_>, version: Version) -> Option<Ending> {
-        let mut current = version;
-        for _ in 0..LONGEST_CHAIN {
-            match self.pass(context, current, None).await {
-                Ok(ending) => {
-                    if let Ending::Decided(decision) = &ending {
-                        let ask = Ask::Decide {
-                            version: current,
-                            decision: decision.clone(),
-                        };
-                        context.poll::<()>(ask, |_| true, |_| false).await;
+    /// A few tries at resolving an intent whose writer is taken for dead.
+    pub(crate) async fn resolve_with_retries(
+        &mut self,
+        operation: &Operation,
+        state: &Arc<CallerState>,
+        version: Version,
+    ) -> Result<Option<Resolution>> {
+        for _ in 0..MAX_TRIES {
+            let attempt = Attempt::new(operation, state)?;
+            if let Some(resolution) = self.resolve(&attempt, version).await {
+                return Ok(Some(resolution));
+            }
+            operation.retry().await?;
+        }
+        Ok(None)
+    }
+
+    /// One try at resolving an intent, and before it those that block it.
+    async fn resolve(&mut self, attempt: &Attempt<'_>, wanted: Version) -> Option<Resolution> {
+        let mut version = wanted;
+        for _ in 0..MAX_CHAIN {
+            match self.run_ballot(attempt, version, None).await {
+                Ok(resolution) => {
+                    if let Resolution::Decided(decision) = &resolution {
+                        let decision = decision.clone();
+                        attempt.poll_all(Decide { version, decision }).await;
                     }
-                    if current == version {
-                        return Some(ending);
+                    if version == wanted {
+                        return Some(resolution);
                     }
-                    current = version;
+                    version = wanted;
                 }
-                Err(blockers) => current = self.pick(context, &blockers)?,
+                Err(blockers) => version = self.pick(attempt, &blockers)?,
             }
         }
         None
     }
 
-    fn pick(&mut self, context: &Context, blockers: &[Undecided]) -> Option<Version> {
-        let now = context.uptime();
+    fn pick(&mut self, attempt: &Attempt, blockers: &[Undecided]) -> Option<Version> {
+        let now = attempt.uptime();
         let mut is_due = |blocker: &Undecided| {
-            let waited = now.saturating_sub(*self.first_met.entry(blocker.version).or_insert(now));
-            let claimed_ms = if context.notary().is_needed() {
-                0
-            } else {
-                blocker.age_ms
-            };
-            waited.max(Duration::from_millis(claimed_ms)) >= PATIENCE + blocker.transfer_time()
+            let mut age = now.saturating_sub(*self.first_met.entry(blocker.version).or_insert(now));
+            if !attempt.is_byzantine() {
+                age = age.max(Duration::from_millis(blocker.age_ms));
+            }
+            // Finishing a put takes reading its values.
+            age >= BLOCKER_TIMEOUT + blocker.transfer_time()
                 && (blocker.version.kind == Kind::Transaction
-                    || context.is_node()
-                    || context.may(Right::Read))
+                    || attempt.is_node()
+                    || attempt.may(Right::Read))
         };
-        let due: Vec<_> = blockers
-            .iter()
-            .filter(|blocker| context.may_finish() && is_due(blocker))
+        let due: Vec<_> = (blockers.iter())
+            .filter(|blocker| attempt.may_resolve() && is_due(blocker))
             .collect();
-        // At random, so that a faulty node's inventions cannot always come first.
-        context
-            .link()
-            .random(|random| Some(due.choose(random)?.version))
+        // At random, so that a Byzantine node's inventions cannot always come first.
+        (attempt.link()).random(|random| Some(due.choose(random)?.version))
     }
 
     /// Both phases of Paxos. `own` is the writer's choice, if the caller is the writer.
-    async fn pass(
+    async fn run_ballot(
         &mut self,
-        context: &Context<'_>,
+        attempt: &Attempt<'_>,
         version: Version,
         own: Option<&Outcome>,
-    ) -> Result<Ending, Stuck> {
-        self.round = self.round.saturating_add(1);
-        let nonce = context.link().random(|random| random.random());
+    ) -> Result<Resolution, Blockers> {
+        self.ballot_number = self.ballot_number.saturating_add(1);
         let ballot = Ballot {
-            round: self.round,
-            nonce,
+            number: self.ballot_number,
+            nonce: attempt.link().random(|random| random.random()),
         };
-        let show_intent = own.is_none() && version.kind == Kind::Put;
-        let quorums = context.quorums();
-        let is_promised = |standing: &Standing| matches!(standing, Standing::Open { promised, .. } if *promised == ballot);
-        // The promise keeps the writer's offer out of the nodes that lack it.
-        let was_never_done = |standings: &Replies<Standing>| {
-            let lacks = |standing: &Standing| {
-                is_promised(standing) && matches!(standing, Standing::Open { holds: false, .. })
-            };
-            quorums.are_witnesses(standings.who(lacks))
-                || quorums.can_vouch(
-                    standings
-                        .who(|standing| matches!(standing, Standing::Open { learned: true, .. })),
-                )
+        debug_assert!(ballot > Ballot::WRITER, "the lowest ballot is the writer's");
+        let may_have_to_finish = own.is_none() && version.kind == Kind::Put;
+        let quorums = attempt.quorums();
+        let is_promised = |state: &AcceptorState| promised_by(state) == Some(ballot);
+        // The promise keeps the writer's intent out of the nodes that lack it.
+        let lacks = |state: &AcceptorState| {
+            is_promised(state) && matches!(state, AcceptorState::Open { holds: false, .. })
         };
-        let ask = Ask::Inquire {
+        let has_learned =
+            |state: &AcceptorState| matches!(state, AcceptorState::Open { learned: true, .. });
+        let may_abort = |states: &Replies<AcceptorState>| {
+            !may_have_to_finish
+                || quorums.are_witnesses(states.who(lacks))
+                || quorums.can_vouch(states.who(has_learned))
+        };
+        let request = Inquire {
             version,
             ballot: Some(ballot),
-            show_intent,
+            show_intent: may_have_to_finish,
         };
-        let standings = context.standings(version, ask, |standings| {
-            quorums.can_write(standings.who(is_promised))
-                && (!show_intent || was_never_done(standings))
+        let states = poll_acceptors(attempt, version, request, |states| {
+            quorums.can_write(states.who(is_promised)) && may_abort(states)
         });
-        let standings = standings.await;
-        if let Some(ending) = self.ending(context, &standings) {
-            return Ok(ending);
+        let states = states.await;
+        self.observe_ballots(attempt, &states);
+        if let Some(resolution) = Resolution::of(attempt, &states) {
+            return Ok(resolution);
         }
-        if !quorums.can_write(standings.who(is_promised)) {
-            return Err(Stuck::new());
+        if !quorums.can_write(states.who(is_promised)) {
+            return Err(Blockers::new());
         }
-        let accepted = standings.iter().filter_map(|standing| match standing {
-            Standing::Open { accepted, .. } if is_promised(standing) => accepted.as_ref(),
+        let accepted = states.iter().filter_map(|state| match state {
+            AcceptorState::Open { accepted, .. } if is_promised(state) => accepted.as_ref(),
             _ => None,
         });
         let accepted = accepted.max_by_key(|proposal| proposal.ballot);
         let outcome = match accepted.map(|proposal| &proposal.outcome).or(own) {
             Some(outcome) => outcome.clone(),
-            None if !show_intent || was_never_done(&standings) => Outcome::Abort,
-            None => context.finish(&standings).await?,
+            None if may_abort(&states) => Outcome::Abort,
+            None => finish_put(attempt, &states).await?,
         };
-        self.propose(context, version, ballot, outcome).await
+        self.propose(attempt, version, ballot, outcome).await
     }
 
+    /// The second phase of Paxos.
     async fn propose(
         &mut self,
-        context: &Context<'_>,
+        attempt: &Attempt<'_>,
         version: Version,
         ballot: Ballot,
         outcome: Outcome,
-    ) -> Result<Ending, Stuck> {
-        let proposal = context.notary().propose(version, ballot, outcome.clone());
-        let is_chosen = |standings: &Replies<Standing>| {
-            context.quorums().can_write(standings.who(|standing| {
-                matches!(standing, Standing::Open { accepted: Some(accepted), .. } if accepted.ballot == ballot)
-            }))
+    ) -> Result<Resolution, Blockers> {
+        let proposal = attempt.signer().propose(version, ballot, outcome.clone());
+        let has_accepted = |state: &AcceptorState| match state {
+            AcceptorState::Open { accepted, .. } => accepted.iter().any(|it| it.ballot == ballot),
+            _ => false,
         };
-        let standings = context
-            .standings(version, Ask::Accept { version, proposal }, is_chosen)
-            .await;
-        if is_chosen(&standings) {
-            return Ok(Ending::Decided(context.notary().decide(version, outcome)));
+        let is_chosen =
+            |states: &Replies<AcceptorState>| attempt.quorums().can_write(states.who(has_accepted));
+        let request = Accept { version, proposal };
+        let states = poll_acceptors(attempt, version, request, is_chosen).await;
+        if is_chosen(&states) {
+            let decision = attempt.signer().decide(version, outcome);
+            return Ok(Resolution::Decided(decision));
         }
-        self.ending(context, &standings).ok_or_else(Stuck::new)
+        self.observe_ballots(attempt, &states);
+        Resolution::of(attempt, &states).ok_or_else(Blockers::new)
     }
 
-    fn ending(&mut self, context: &Context, standings: &Replies<Standing>) -> Option<Ending> {
-        let furthest = self.round.saturating_add(LONGEST_LEAP);
-        for standing in standings.iter() {
-            if let Standing::Open { promised, .. } = standing {
-                let round = promised.round;
-                let is_as_high = |other: &Standing| matches!(other, Standing::Open { promised, .. } if promised.round >= round);
-                let is_vouched = context.quorums().can_vouch(standings.who(is_as_high));
-                self.round = self.round.max(if is_vouched {
-                    round
-                } else {
-                    round.min(furthest)
-                });
-            }
-        }
-        context.ending(standings)
+    /// Makes the next ballot outbid those that the nodes have promised.
+    fn observe_ballots(&mut self, attempt: &Attempt, states: &Replies<AcceptorState>) {
+        let number = |state: &AcceptorState| promised_by(state).map(|ballot| ballot.number);
+        let vouched = states.highest_reached(number, |set| attempt.quorums().can_vouch(set));
+        let claimed = states.iter().filter_map(number).max().unwrap_or(0);
+        let leap = claimed.min(self.ballot_number.saturating_add(MAX_BALLOT_LEAP));
+        self.ballot_number = self.ballot_number.max(leap).max(vouched.unwrap_or(0));
     }
 }
 
-impl Context<'_> {
-    /// Asks every node where an outcome stands, until one knows it or `is_done`.
-    pub async fn standings(
-        &self,
-        version: Version,
-        ask: Ask,
-        is_done: impl Fn(&Replies<Standing>) -> bool,
-    ) -> Replies<Standing> {
-        let notary = self.notary();
-        let is_signed = |intent: &Arc<Intent>| {
-            intent.version == version && notary.check_stamp(&notary.stamp(intent))
-        };
-        let genuine = |standing: &Standing| match standing {
-            Standing::Open {
-                accepted, intent, ..
-            } => {
-                accepted
-                    .iter()
-                    .all(|proposal| notary.check_proposal(version, proposal))
-                    && intent.iter().all(is_signed)
-            }
-            Standing::Decided(decision) => notary.check_decision(version, decision),
-            Standing::Forgotten => true,
-        };
-        let is_decided = |standing: &Standing| matches!(standing, Standing::Decided(_));
-        self.poll(ask, genuine, |standings| {
-            standings.iter().any(is_decided) || is_done(standings)
-        })
-        .await
-    }
-
-    pub fn ending(&self, standings: &Replies<Standing>) -> Option<Ending> {
-        let decided = standings.iter().find_map(|standing| match standing {
-            Standing::Decided(decision) => Some(Ending::Decided(decision.clone())),
-            _ => None,
-        });
-        let forgot = standings.who(|standing| matches!(standing, Standing::Forgotten));
-        decided.or(self
-            .quorums()
-            .can_vouch(forgot)
-            .then_some(Ending::Forgotten))
+fn promised_by(state: &AcceptorState) -> Option<Ballot> {
+    match state {
+        AcceptorState::Open { promised, .. } => Some(*promised),
+        AcceptorState::Decided(_) | AcceptorState::Forgotten => None,
     }
 }

@@ -1,20 +1,18 @@
 //! An optimistic transaction: it notes what it reads, and buffers what it writes.
 
-use std::collections::BTreeMap;
-
 use bytes::Bytes;
 use quorate_engine::{Error, ErrorKind, Result};
 
 use super::Handle;
 use super::commit::{commit, validate};
-use crate::quorum::intent::{Guards, Seen};
+use crate::quorum::intent::{ReadSet, Seen};
 use crate::quorum::message::Target;
 use crate::runtime::{Page, Span, Writes};
 
 /// Its reads may be of different instants, in which case it will not commit.
 pub struct Transaction {
     handle: Handle,
-    guards: Guards,
+    read_set: ReadSet,
     writes: Writes,
 }
 
@@ -22,11 +20,13 @@ impl Transaction {
     pub(super) fn new(handle: Handle) -> Self {
         Self {
             handle,
-            guards: Guards::default(),
+            read_set: ReadSet::default(),
             writes: Writes::new(),
         }
     }
 
+    /// Sees this transaction's own writes. Fails with a conflict if an earlier read of the key
+    /// found something else.
     pub async fn get(&mut self, key: Bytes) -> Result<Option<Bytes>> {
         if let Some(value) = self.writes.get(&key) {
             return Ok(value.clone());
@@ -36,6 +36,8 @@ impl Transaction {
         Ok(value)
     }
 
+    /// The first page of `span`, under this transaction's own writes. A key that later appears
+    /// within the page is a conflict too.
     pub async fn scan(&mut self, span: Span, limit: usize) -> Result<Page> {
         if span.is_empty() {
             return Ok(Page::default());
@@ -44,33 +46,16 @@ impl Transaction {
             span: span.clone(),
             limit,
         };
-        let reading = self.handle.read(&self.handle.operation(), &target).await?;
-        let mut through = reading.through;
-        let covered = through
-            .clone()
-            .map_or(span.clone(), |key| span.through(key));
-        let mut merged = BTreeMap::new();
-        for found in reading.found {
+        let page = self.handle.read(&self.handle.operation(), &target).await?;
+        for found in &page.found {
             self.note(found.key.clone(), found.seen)?;
-            merged.insert(found.key, found.value);
         }
-        let own = self.writes.range::<[u8], _>(covered.bounds());
-        merged.extend(own.map(|(key, value)| (key.clone(), value.clone())));
-        self.guards.spans.push(covered);
-        let mut rows: Vec<_> = (merged.into_iter())
-            .filter_map(|(key, value)| Some((key, value?)))
-            .collect();
-        if span.reverse {
-            rows.reverse();
-        }
-        if rows.len() > limit.max(1) {
-            rows.truncate(limit.max(1));
-            through = rows.last().map(|(key, _)| key.clone());
-        }
-        let rest = through.map(|key| span.after(key));
-        Ok(Page { rows, rest })
+        let page = page.into_page(&span);
+        self.read_set.spans.push(page.covered(&span));
+        Ok(page.overlay(&self.writes, &span, limit))
     }
 
+    /// Buffers a write until the commit. `None` deletes.
     pub fn put(&mut self, key: Bytes, value: Option<Bytes>) {
         self.writes.insert(key, value);
     }
@@ -80,29 +65,27 @@ impl Transaction {
         if self.writes.is_empty() {
             return self.validate().await;
         }
-        let Handle {
-            memory, keyring, ..
-        } = &self.handle;
+        let Handle { state, keyring, .. } = &self.handle;
         let operation = self.handle.operation();
-        let is_done = commit(&operation, memory, keyring, &self.writes, &self.guards).await?;
+        let is_done = commit(&operation, state, keyring, &self.writes, &self.read_set).await?;
         is_done.then_some(()).ok_or_else(conflict)
     }
 
     /// Drops the writes, and fails with a conflict unless the reads were of one instant.
     pub async fn validate(self) -> Result<()> {
-        let is_one_read = self.guards.keys.len() <= 1 && self.guards.spans.is_empty();
+        let is_one_read = self.read_set.keys.len() <= 1 && self.read_set.spans.is_empty();
         let operation = self.handle.operation();
         let is_valid =
-            is_one_read || validate(&operation, &self.handle.memory, &self.guards).await?;
+            is_one_read || validate(&operation, &self.handle.state, &self.read_set).await?;
         is_valid.then_some(()).ok_or_else(conflict)
     }
 
     fn note(&mut self, key: Bytes, seen: Seen) -> Result<()> {
-        match self.guards.seen(&key) {
+        match self.read_set.seen(&key) {
             Some(before) if before != seen && (before.live || seen.live) => Err(conflict()),
             Some(_) => Ok(()),
             None => {
-                self.guards.keys.insert(key, seen);
+                self.read_set.keys.insert(key, seen);
                 Ok(())
             }
         }

@@ -5,42 +5,52 @@ use bytes::Bytes;
 use crate::catalog::KeyspaceEntry;
 use crate::identity::Right;
 use crate::ids::Epoch;
-use crate::quorum::message::{Ask, PAGE_ROWS, Target};
+use crate::quorum::message::{
+    Accept, Accuse, Decide, Fetch, GetCommits, Inquire, PAGE_ROWS, Prepare, QuorumRequest, Read,
+    Target, Validate,
+};
+use crate::quorum::signing::is_byzantine;
 use crate::runtime::{Call, MAX_KEY_BYTES, Refusal, Step};
 
-/// Where nothing is signed, a reader could forge a write by "finishing" it, so the nodes finish
-/// writes for it. Where nodes may be faulty it is the other way round.
-pub fn authorize(
+/// Where nothing is signed, a reader could forge a write by "finishing" it, so the nodes resolve
+/// intents for it. Where nodes may be Byzantine it is the other way round.
+pub(super) fn authorize(
     step: &Step,
     call: &Call,
     entry: &KeyspaceEntry,
-    ask: &Ask,
+    request: &QuorumRequest,
 ) -> Result<(), Refusal> {
     let may = |right| call.caller.principal.may(right, &entry.name);
     let is_peer = call.node.is_some_and(|node| entry.involves(node));
     let reads = is_peer || may(Right::Read);
-    let finishes = may(Right::Write)
-        || if entry.policy.faulty() > 0 {
+    let resolves = may(Right::Write)
+        || if is_byzantine(entry) {
             may(Right::Read)
         } else {
             is_peer
         };
-    let (allowed, right) = match ask {
-        Ask::Clock | Ask::Accuse { .. } => (reads || may(Right::Write), Right::Write),
-        Ask::Read { .. }
-        | Ask::Fetch { .. }
-        | Ask::Check(_)
-        | Ask::Summarize { .. }
-        | Ask::Status => (reads, Right::Read),
-        Ask::Offer { by_owner: true, .. } => (may(Right::Write), Right::Write),
-        Ask::Inquire {
+    let (allowed, right) = match request {
+        QuorumRequest::GetClock(_) | QuorumRequest::Accuse(_) => {
+            (reads || may(Right::Write), Right::Write)
+        }
+        QuorumRequest::Read(_)
+        | QuorumRequest::Fetch(_)
+        | QuorumRequest::Validate(_)
+        | QuorumRequest::Summarize(_)
+        | QuorumRequest::GetStatus(_) => (reads, Right::Read),
+        QuorumRequest::Prepare(Prepare {
+            by_writer: true, ..
+        }) => (may(Right::Write), Right::Write),
+        QuorumRequest::Inquire(Inquire {
             show_intent: true, ..
-        } if !reads => (false, Right::Read),
-        Ask::Inquire { ballot: None, .. } => (finishes || is_peer, Right::Write),
-        Ask::Decide { .. } => (finishes || call.node == Some(step.id), Right::Write),
-        Ask::Offer { .. } | Ask::Inquire { .. } | Ask::Accept { .. } => (finishes, Right::Write),
-        Ask::Journal { .. } | Ask::Recall(_) => (is_peer, Right::Store),
-        Ask::Upkeep(_) => (call.node == Some(step.id), Right::Store),
+        }) if !reads => (false, Right::Read),
+        QuorumRequest::Inquire(Inquire { ballot: None, .. }) => (resolves || is_peer, Right::Write),
+        QuorumRequest::Decide(_) => (resolves || call.node == Some(step.id), Right::Write),
+        QuorumRequest::Prepare(_) | QuorumRequest::Inquire(_) | QuorumRequest::Accept(_) => {
+            (resolves, Right::Write)
+        }
+        QuorumRequest::ListJournal(_) | QuorumRequest::GetCommits(_) => (is_peer, Right::Store),
+        QuorumRequest::Local(_) => (call.node == Some(step.id), Right::Store),
     };
     if allowed {
         return Ok(());
@@ -53,10 +63,10 @@ pub fn authorize(
 }
 
 /// Whether a request stays within the limits that keep a node's work and memory bounded.
-pub fn is_well_formed(ask: &Ask, epoch: Epoch) -> bool {
+pub(super) fn is_well_formed(request: &QuorumRequest, epoch: Epoch) -> bool {
     let fits = |key: &Bytes| key.len() <= MAX_KEY_BYTES;
-    match ask {
-        Ask::Read { target, about, .. } => {
+    match request {
+        QuorumRequest::Read(Read { target, about, .. }) => {
             about.len() <= PAGE_ROWS
                 && match target {
                     Target::Keys(keys) => {
@@ -67,18 +77,22 @@ pub fn is_well_formed(ask: &Ask, epoch: Epoch) -> bool {
                     Target::Span { .. } => true,
                 }
         }
-        Ask::Fetch { items, .. } => {
+        QuorumRequest::Fetch(Fetch { items, .. }) => {
             items.len() <= PAGE_ROWS && items.iter().all(|(key, _)| fits(key))
         }
-        Ask::Offer { intent, .. } => intent.is_well_formed() && intent.version.epoch <= epoch,
-        Ask::Check(guards) => guards.keys.keys().all(fits),
-        Ask::Inquire { version, .. }
-        | Ask::Accept { version, .. }
-        | Ask::Decide { version, .. } => version.epoch <= epoch,
-        Ask::Accuse { key, .. } => key.iter().all(fits),
-        Ask::Recall(versions) => versions.len() <= PAGE_ROWS,
-        Ask::Clock | Ask::Status | Ask::Journal { .. } | Ask::Summarize { .. } | Ask::Upkeep(_) => {
-            true
+        QuorumRequest::Prepare(Prepare { intent, .. }) => {
+            intent.is_well_formed() && intent.version.epoch <= epoch
         }
+        QuorumRequest::Validate(Validate(read_set)) => read_set.keys.keys().all(fits),
+        QuorumRequest::Inquire(Inquire { version, .. })
+        | QuorumRequest::Accept(Accept { version, .. })
+        | QuorumRequest::Decide(Decide { version, .. }) => version.epoch <= epoch,
+        QuorumRequest::Accuse(Accuse { key, .. }) => key.iter().all(fits),
+        QuorumRequest::GetCommits(GetCommits(versions)) => versions.len() <= PAGE_ROWS,
+        QuorumRequest::GetClock(_)
+        | QuorumRequest::GetStatus(_)
+        | QuorumRequest::ListJournal(_)
+        | QuorumRequest::Summarize(_)
+        | QuorumRequest::Local(_) => true,
     }
 }

@@ -1,180 +1,177 @@
-//! Showing what the node has. Nothing here writes, and damage is left for the repair chore.
+//! Showing what a replica has. Nothing here writes: damage is noted for the background task.
 
 use bytes::Bytes;
 use quorate_engine::Result;
 
-use super::replica::Replica;
-use super::tables::{ROWS, Representative, Stored, walk};
+use super::replica::{Purpose, Replica};
+use super::scope::Scope;
+use super::tables::StoredPart;
 use crate::ids::Digest;
-use crate::quorum::message::{PAGE_BYTES, PAGE_ROWS, Summary, Target, View, Want};
+use crate::quorum::message::{
+    Fetch, GetClock, GetCommits, Journal, ListJournal, PAGE_BYTES, PAGE_ROWS, Read, Summarize,
+    Summary, Target, Undecided, View, Want,
+};
+use crate::quorum::outcome::Commit;
 use crate::quorum::part::{Part, Shape};
-use crate::quorum::version::{Kind, Version};
-use crate::runtime::{MAX_VALUE_BYTES, Span, Storage};
+use crate::quorum::signed::Stamp;
+use crate::quorum::version::Kind;
+use crate::runtime::MAX_VALUE_BYTES;
 
-/// Rows in a span's order, and whether it has more after them.
-pub type RowPage = (Vec<(Bytes, Representative)>, bool);
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Purpose {
-    Read,
-    /// Values do not count towards the page's size.
-    Summary,
-    /// A row that cannot be decoded is passed over.
-    Scrub,
+pub(super) fn clock(replica: &mut Replica, _: &mut Scope, _: GetClock) -> Result<Stamp> {
+    Ok(replica.bounds.clock())
 }
 
-impl Replica<'_> {
-    pub fn read(&mut self, target: &Target, want: Want, about: &[Version]) -> Result<View> {
-        let (found, truncated) = match target {
-            Target::Keys(keys) => {
-                let mut found = Vec::with_capacity(keys.len());
-                for key in keys {
-                    found.extend(self.representative(key)?.map(|own| (key.clone(), own)));
-                }
-                (found, false)
-            }
-            Target::Span { span, limit } => self.page(span, *limit, Purpose::Read)?,
-        };
-        let mut room_bytes = PAGE_BYTES;
-        let mut rows = Vec::with_capacity(found.len());
-        for (key, own) in found {
-            let part = self.give(&key, own.part, want, &mut room_bytes)?;
-            rows.push((key, own.row, part));
-        }
-        let covered = match (target, rows.last()) {
-            (Target::Span { span, limit }, Some((last, ..))) if truncated => &Target::Span {
-                span: span.through(last.clone()),
-                limit: *limit,
-            },
-            _ => target,
-        };
-        let mut intents = Vec::new();
-        for pending in self.space.intents.values() {
-            let keys = pending
-                .holding
-                .intent
-                .changes
-                .iter()
-                .map(|change| &change.key);
-            let keys: Vec<_> = keys.filter(|key| covered.contains(key)).cloned().collect();
-            if !keys.is_empty() {
-                intents.push((pending.describe(self.clock), keys));
+pub(super) fn read(replica: &mut Replica, scope: &mut Scope, request: Read) -> Result<View> {
+    let (mut covered, mut found, mut truncated) = (request.target, Vec::new(), false);
+    match &mut covered {
+        Target::Keys(keys) => {
+            for key in keys {
+                found.extend(replica.rows.get(scope, key)?.map(|own| (key.clone(), own)));
             }
         }
-        let marks = self.marks();
-        let mut uncommitted = Vec::new();
-        for &version in intents
-            .iter()
-            .map(|(intent, _)| &intent.version)
-            .chain(about)
+        Target::Span { span, limit } => {
+            let page = replica.rows.page(scope, span, *limit, Purpose::Read)?;
+            if let Some(last) = page.through {
+                (*span, truncated) = (span.through(last), true);
+            }
+            found = page.rows;
+        }
+    }
+    let mut loader = PartLoader {
+        want: request.want,
+        room_bytes: PAGE_BYTES,
+    };
+    let mut rows = Vec::with_capacity(found.len());
+    for (key, own) in found {
+        let part = loader.load(replica, scope, &key, own.part)?;
+        rows.push((key, own.row, part));
+    }
+    let intents = intents_on(replica, scope, &covered);
+    let watermarks = replica.bounds.watermarks(scope);
+    let mut uncommitted = Vec::new();
+    let shown = intents.iter().map(|(intent, _)| intent.version);
+    for version in shown.chain(request.about) {
+        if version.kind == Kind::Transaction
+            && version >= watermarks.horizon
+            && !(replica.records.get(scope, version)?).is_some_and(|it| it.favours_commit())
         {
-            if version.kind == Kind::Transaction
-                && version >= marks.horizon
-                && !self
-                    .fate(version)?
-                    .is_some_and(|fate| fate.favours_commit())
-            {
-                uncommitted.push(version);
-            }
+            uncommitted.push(version);
         }
-        Ok(View {
-            rows,
-            truncated,
-            intents,
-            uncommitted,
-            synced: marks.synced,
-            horizon: marks.horizon,
-            needs_a_client: self.needs_a_client(),
-        })
     }
+    Ok(View {
+        rows,
+        truncated,
+        intents,
+        uncommitted,
+        synced: watermarks.synced,
+        horizon: watermarks.horizon,
+        needs_a_client: replica.needs_a_client(scope),
+    })
+}
 
-    pub fn page(&mut self, span: &Span, limit: usize, purpose: Purpose) -> Result<RowPage> {
-        let (mut rows, mut size_bytes) = (Vec::new(), 0);
-        for row in walk(self.storage, ROWS, self.entry.id, span) {
-            if rows.len() == limit.clamp(1, PAGE_ROWS) || size_bytes >= PAGE_BYTES {
-                return Ok((rows, true));
-            }
-            let (key, record) = row?;
-            let own: Representative =
-                match Storage::decode(&record).inspect_err(|_| self.space.suspect(&key)) {
-                    Err(_) if purpose == Purpose::Scrub => continue,
-                    own => own?,
-                };
-            let content = own.row.content.filter(|_| purpose != Purpose::Summary);
-            size_bytes += key.len() + content.map_or(0, |content| content.len as usize);
-            rows.push((key, own));
+/// The intents that would change `target`, and at which keys.
+fn intents_on(replica: &Replica, scope: &Scope, target: &Target) -> Vec<(Undecided, Vec<Bytes>)> {
+    let intents = replica.intents.iter().filter_map(|held| {
+        let keys = held.intent().changes.iter().map(|change| &change.key);
+        let keys: Vec<_> = keys.filter(|key| target.contains(key)).cloned().collect();
+        (!keys.is_empty()).then(|| (held.describe(scope.clock), keys))
+    });
+    intents.collect()
+}
+
+pub(super) fn fetch(
+    replica: &mut Replica,
+    scope: &mut Scope,
+    Fetch { items, want }: Fetch,
+) -> Result<Vec<Option<Part>>> {
+    let room_bytes = MAX_VALUE_BYTES + 2 * PAGE_BYTES;
+    let mut loader = PartLoader { want, room_bytes };
+    let mut parts = Vec::with_capacity(items.len());
+    for (key, version) in items {
+        let held = replica.intents.get(version);
+        let mut stored = held.and_then(|held| held.part(&key)).cloned();
+        if stored.is_none() {
+            let own = replica.rows.get(scope, &key)?;
+            let own = own.filter(|own| own.row.version == version);
+            stored = own.and_then(|own| own.part);
         }
-        Ok((rows, false))
+        parts.push(loader.load(replica, scope, &key, stored)?);
     }
+    Ok(parts)
+}
 
-    pub fn fetch(&mut self, items: &[(Bytes, Version)], want: Want) -> Result<Vec<Option<Part>>> {
-        let mut room_bytes = MAX_VALUE_BYTES + 2 * PAGE_BYTES;
-        let mut parts = Vec::with_capacity(items.len());
-        for (key, version) in items {
-            let holding = self
-                .space
-                .intents
-                .get(version)
-                .map(|pending| &pending.holding);
-            let mut stored =
-                holding.and_then(|holding| holding.parts[holding.intent.position(key)?].clone());
-            if stored.is_none() {
-                let own = self.representative(key)?;
-                stored = own
-                    .filter(|own| own.row.version == *version)
-                    .and_then(|own| own.part);
-            }
-            parts.push(self.give(key, stored, want, &mut room_bytes)?);
-        }
-        Ok(parts)
+/// Two nodes whose summaries agree have the same keys, and the same versions below the cap.
+pub(super) fn summarize(
+    replica: &mut Replica,
+    scope: &mut Scope,
+    Summarize { span, cap }: Summarize,
+) -> Result<Summary> {
+    let page = (replica.rows).page(scope, &span, PAGE_ROWS, Purpose::Summary)?;
+    let mut hasher = blake3::Hasher::new();
+    for (key, own) in &page.rows {
+        hasher.update(&own.row.version.min(cap).to_bytes());
+        hasher.update(&(key.len() as u64).to_le_bytes()).update(key);
     }
+    let changes = replica.intents.iter().flat_map(|it| &it.intent().changes);
+    let contents = page.rows.iter().map(|(_, own)| own.row.content);
+    let contents = contents.chain(changes.map(|change| change.content));
+    Ok(Summary {
+        digest: Digest(hasher.finalize().into()),
+        oldest_key_epoch: contents.flatten().map(|content| content.key_epoch).min(),
+        through: page.through,
+    })
+}
 
-    fn give(
+pub(super) fn journal(
+    replica: &mut Replica,
+    scope: &mut Scope,
+    ListJournal { from, to }: ListJournal,
+) -> Result<Journal> {
+    if from < replica.bounds.watermarks(scope).horizon {
+        return Ok(Journal {
+            versions: None,
+            truncated: false,
+        });
+    }
+    replica.records.journal(scope, from, to)
+}
+
+pub(super) fn commits(
+    replica: &mut Replica,
+    scope: &mut Scope,
+    GetCommits(versions): GetCommits,
+) -> Result<Vec<Commit>> {
+    replica.records.commits(scope, &versions)
+}
+
+/// Loads the parts for one reply, while there is room in it.
+struct PartLoader {
+    want: Want,
+    room_bytes: usize,
+}
+
+impl PartLoader {
+    fn load(
         &mut self,
+        replica: &mut Replica,
+        scope: &Scope,
         key: &[u8],
-        stored: Option<Stored>,
-        want: Want,
-        room_bytes: &mut usize,
+        stored: Option<StoredPart>,
     ) -> Result<Option<Part>> {
-        let Some(stored) =
-            stored.filter(|stored| want != Want::Versions && stored.size_bytes() <= *room_bytes)
-        else {
+        let stored = stored.filter(|stored| stored.size_bytes() <= self.room_bytes);
+        let Some(stored) = stored.filter(|_| self.want != Want::Versions) else {
             return Ok(None);
         };
-        *room_bytes -= stored.size_bytes();
-        let Some(part) = stored.load(self.storage, self.entry.id)? else {
-            self.space.suspect(key);
+        self.room_bytes -= stored.size_bytes();
+        let Some(part) = scope.load_part(&stored)? else {
+            replica.rows.damage.suspect(key);
             return Ok(None);
         };
-        Ok(Some(match self.slot() {
-            Some(slot) if want == Want::Piece && part.shape == Shape::Whole => {
-                Part::cut(&self.entry.policy, slot, &part.bytes)
+        Ok(Some(match scope.piece_slot() {
+            Some(slot) if self.want == Want::Piece && part.shape == Shape::Whole => {
+                Part::cut(&scope.entry.policy, slot, &part.bytes)
             }
             _ => part,
         }))
-    }
-
-    /// Two nodes whose summaries agree have the same keys, and the same versions below `cap`.
-    pub fn summarize(&mut self, span: &Span, cap: Version) -> Result<Summary> {
-        let (rows, truncated) = self.page(span, PAGE_ROWS, Purpose::Summary)?;
-        let mut hasher = blake3::Hasher::new();
-        for (key, own) in &rows {
-            hasher.update(&own.row.version.min(cap).to_bytes());
-            hasher.update(&(key.len() as u64).to_le_bytes()).update(key);
-        }
-        let intents = self.space.intents.values();
-        let changes = intents.flat_map(|pending| &pending.holding.intent.changes);
-        let contents = rows.iter().map(|(_, own)| own.row.content);
-        let contents = contents
-            .chain(changes.map(|change| change.content))
-            .flatten();
-        Ok(Summary {
-            digest: Digest(hasher.finalize().into()),
-            oldest_key_epoch: contents.map(|content| content.key_epoch).min(),
-            through: rows
-                .last()
-                .filter(|_| truncated)
-                .map(|(key, _)| key.clone()),
-        })
     }
 }

@@ -5,22 +5,30 @@ use std::collections::BTreeMap;
 use bytes::Bytes;
 use quorate_engine::Result;
 
-use super::tables::{FATES, Fate, Holding, INTENTS, ROWS, Representative, Stored, place, walk};
+use super::tables::{
+    INTENTS, ROWS, Representative, StoredIntent, StoredPart, TRANSACTION_RECORDS,
+    TransactionRecord, prefix, table_key,
+};
 use crate::catalog::KeyspaceEntry;
 use crate::ids::{KeyEpoch, NodeId};
 use crate::quorum::intent::Content;
-use crate::quorum::outcome::Commit;
 use crate::quorum::part::rebuild;
 use crate::quorum::version::{Kind, Version};
-use crate::runtime::{Span, Storage};
+use crate::runtime::{Span, Storage, merge_by_key};
 
 /// What one disk has of one version of a key.
 struct Trace {
     disk: usize,
     version: Version,
     content: Option<Content>,
-    part: Option<Stored>,
+    part: Option<StoredPart>,
     committed: bool,
+}
+
+/// What one source of the merge has of a key.
+enum Source {
+    Intents(Vec<Trace>),
+    Row { disk: usize, record: Bytes },
 }
 
 /// Visits, in key order, the newest value of each key that `disks` can rebuild. Returns how many
@@ -33,31 +41,31 @@ pub fn salvage(
     disks: &[(NodeId, &Storage)],
     visit: &mut dyn FnMut(Bytes, KeyEpoch, Bytes) -> Result<()>,
 ) -> Result<u64> {
-    let mut undecided = undecided(entry, disks)?;
-    let mut walks: Vec<_> = (disks.iter())
-        .map(|(_, storage)| walk(storage, ROWS, entry.id, &Span::ALL))
-        .collect();
-    let heads = walks.iter_mut().map(|walk| walk.next().transpose());
-    let mut heads: Vec<_> = heads.collect::<Result<_>>()?;
+    let undecided = undecided(entry, disks)?.into_iter();
+    let undecided = undecided.map(|(key, traces)| Ok((key, Source::Intents(traces))));
+    let mut sources: Vec<Box<dyn Iterator<Item = _>>> = vec![Box::new(undecided)];
+    for (disk, (_, storage)) in disks.iter().enumerate() {
+        let rows = storage.range_under(ROWS, &prefix(entry.id), &Span::ALL);
+        let tag = move |(key, record)| (key, Source::Row { disk, record });
+        sources.push(Box::new(rows.map(move |row| row.map(tag))));
+    }
     let mut lost = 0;
-    loop {
-        let keys = heads.iter().flatten().map(|(key, _)| key);
-        let Some(key) = keys.chain(undecided.keys().next()).min().cloned() else {
-            return Ok(lost);
-        };
-        let mut traces = undecided.remove(&key).unwrap_or_default();
-        for (disk, head) in heads.iter_mut().enumerate() {
-            if let Some((_, record)) = head.take_if(|(other, _)| *other == key) {
-                *head = walks[disk].next().transpose()?;
-                let Representative { row, part, .. } = Storage::decode(&record)?;
-                let (version, content, committed) = (row.version, row.content, true);
-                traces.push(Trace {
-                    disk,
-                    version,
-                    content,
-                    part,
-                    committed,
-                });
+    for merged in merge_by_key(sources) {
+        let (key, found) = merged?;
+        let mut traces = Vec::new();
+        for (_, source) in found {
+            match source {
+                Source::Intents(undecided) => traces.extend(undecided),
+                Source::Row { disk, record } => {
+                    let Representative { row, part, .. } = Storage::decode(&record)?;
+                    traces.push(Trace {
+                        disk,
+                        version: row.version,
+                        content: row.content,
+                        part,
+                        committed: true,
+                    });
+                }
             }
         }
         traces.sort_by_key(|trace| std::cmp::Reverse(trace.version));
@@ -83,28 +91,27 @@ pub fn salvage(
         }
         lost += u64::from(is_lost);
     }
+    Ok(lost)
 }
 
+/// The changes of the disks' intents that have committed, or may have.
 fn undecided(
     entry: &KeyspaceEntry,
     disks: &[(NodeId, &Storage)],
 ) -> Result<BTreeMap<Bytes, Vec<Trace>>> {
     let mut traces = BTreeMap::<_, Vec<_>>::new();
     for (disk, (_, storage)) in disks.iter().enumerate() {
-        for holding in walk(storage, INTENTS, entry.id, &Span::ALL) {
-            let (listing, holding) = holding?;
-            let Holding { intent, parts } = Storage::decode(&holding)?;
-            let fates = disks
-                .iter()
-                .map(|(_, other)| other.load(FATES, &place(entry.id, &[&listing])));
-            let fates: Vec<Option<Fate>> = fates.collect::<Result<_>>()?;
-            let decision = fates.iter().flatten().find_map(|fate| match fate {
-                Fate::Decided(decision) | Fate::Applied(Commit { decision, .. }) => Some(decision),
-                Fate::Open { .. } => None,
-            });
+        for stored in storage.range_under(INTENTS, &prefix(entry.id), &Span::ALL) {
+            let (key, stored) = stored?;
+            let StoredIntent { intent, parts } = Storage::decode(&stored)?;
+            let mut records = Vec::<TransactionRecord>::new();
+            for (_, other) in disks {
+                records.extend(other.load(TRANSACTION_RECORDS, &table_key(entry.id, &key))?);
+            }
+            let decision = records.iter().find_map(TransactionRecord::decision);
             let version = intent.version;
             let is_likely =
-                version.kind == Kind::Put || fates.iter().flatten().any(Fate::favours_commit);
+                version.kind == Kind::Put || records.iter().any(TransactionRecord::favours_commit);
             for (position, (change, part)) in intent.changes.iter().zip(parts).enumerate() {
                 if decision.map_or(is_likely, |decision| decision.outcome.applies(position)) {
                     let (content, committed) = (change.content, decision.is_some());

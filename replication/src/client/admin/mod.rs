@@ -149,7 +149,7 @@ impl Admin {
             .map(|entry| quorum::Handle::new(link.clone(), entry.id, Keyring::default()))
             .collect();
         block_on(join_all(
-            handles.iter().map(quorum::Handle::finish_abandoned),
+            handles.iter().map(quorum::Handle::resolve_abandoned),
         ));
         Ok(survey)
     }

@@ -1,17 +1,17 @@
-//! A hash tree over an intent's changes, so that one signature serves for each of them.
+//! A Merkle tree over an intent's changes, so that one signature serves for each of them.
 
 use super::intent::Change;
 use crate::codec::encode;
 use crate::ids::Digest;
 
 /// The hashes beside the way from a leaf to the root, each with whether it is on the left.
-pub type Path = Vec<(bool, Digest)>;
+pub(super) type MerklePath = Vec<(bool, Digest)>;
 
 /// Each level, from the leaves up. A hash without a neighbour moves up as it is.
-pub struct Tree(Vec<Vec<Digest>>);
+pub(super) struct MerkleTree(Vec<Vec<Digest>>);
 
-impl Tree {
-    pub fn over(changes: &[Change]) -> Self {
+impl MerkleTree {
+    pub(super) fn over(changes: &[Change]) -> Self {
         let leaves = changes
             .iter()
             .enumerate()
@@ -22,12 +22,12 @@ impl Tree {
         Self(std::iter::successors(Some(leaves.collect()), above).collect())
     }
 
-    pub fn root(&self) -> Digest {
+    pub(super) fn root(&self) -> Digest {
         let top = self.0.last().and_then(|level| level.first());
         top.copied().unwrap_or_default()
     }
 
-    pub fn path(&self, position: usize) -> Path {
+    pub(super) fn path(&self, position: usize) -> MerklePath {
         let beside = |(height, level): (usize, &Vec<Digest>)| {
             let own = position >> height;
             level.get(own ^ 1).map(|&other| (own & 1 == 1, other))
@@ -36,7 +36,7 @@ impl Tree {
     }
 
     /// The root that `path` leads to from a change.
-    pub fn climb(position: usize, change: &Change, path: &Path) -> Digest {
+    pub(super) fn root_from(position: usize, change: &Change, path: &MerklePath) -> Digest {
         let step = |own, &(is_left, other): &(bool, Digest)| match is_left {
             true => branch(other, own),
             false => branch(own, other),
@@ -67,12 +67,21 @@ mod tests {
                 key: vec![key].into(),
                 content: None,
             };
-            let tree = Tree::over(&(0..count).map(change).collect::<Vec<_>>());
+            let tree = MerkleTree::over(&(0..count).map(change).collect::<Vec<_>>());
             for key in 0..count {
                 let (position, path) = (usize::from(key), tree.path(usize::from(key)));
-                assert_eq!(Tree::climb(position, &change(key), &path), tree.root());
-                assert_ne!(Tree::climb(position + 1, &change(key), &path), tree.root());
-                assert_ne!(Tree::climb(position, &change(key + 1), &path), tree.root());
+                assert_eq!(
+                    MerkleTree::root_from(position, &change(key), &path),
+                    tree.root()
+                );
+                assert_ne!(
+                    MerkleTree::root_from(position + 1, &change(key), &path),
+                    tree.root()
+                );
+                assert_ne!(
+                    MerkleTree::root_from(position, &change(key + 1), &path),
+                    tree.root()
+                );
             }
         }
     }
