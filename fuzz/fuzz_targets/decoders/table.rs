@@ -20,6 +20,7 @@ use quorate_protocol::quorum::message as quorum;
 use quorate_protocol::quorum::outcome::{Commit, Row};
 use quorate_protocol::quorum::part::{Part, rebuild};
 use quorate_protocol::quorum::signed::Stamp;
+use quorate_protocol::quorum::version::Version;
 use quorate_protocol::runtime::{MAX_MESSAGE_BYTES, Random, Refusal};
 use quorate_protocol::secrecy::{self, Half, Held, Share, read_share};
 use quorate_protocol::voting::batch::{Payload, realm};
