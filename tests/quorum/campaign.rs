@@ -1,4 +1,4 @@
-//! Random calls under random faults, judged by outside checkers. `QUORATE_SEEDS` sets how many.
+//! Random calls under random faults, verified by outside checkers. `QUORATE_SEEDS` sets how many.
 
 use std::sync::LazyLock;
 

@@ -61,9 +61,9 @@ fn pairs_that_work(policy: CheckedPolicy) -> Option<usize> {
         .then_some(readers.len() * keys.len())
 }
 
-fn agrees_with_the_inequalities(most_nodes: usize) {
+fn agrees_with_the_inequalities(max_nodes: usize) {
     let (mut accepted, mut pairs, mut refuted) = (0, 0, 0);
-    for n in 1..=most_nodes {
+    for n in 1..=max_nodes {
         for request in all_policies(n) {
             let policy = request.unchecked(n);
             let (r, w, b) = (policy.read(), policy.write(), policy.faulty());

@@ -61,7 +61,7 @@ impl Workload {
         }
     }
 
-    /// Makes every kind of call once more, and judges the history. The inner result tells whether
+    /// Makes every kind of call once more, and checks the history. The inner result tells whether
     /// those last calls succeeded.
     pub fn finish(self, world: &mut World) -> Result<(Rc<History>, Result<()>), Violation> {
         self.history.is_over.set(true);

@@ -59,7 +59,7 @@ pub fn each_layout(mut test: impl FnMut(Policy)) {
     }
 }
 
-/// Every layout, spread, number of faulty nodes and pair of quorums, safe or not.
+/// Every layout, spread, number of Byzantine nodes and pair of quorums, safe or not.
 pub fn all_policies(nodes: usize) -> impl Iterator<Item = Policy> {
     let sizes = move || 1..=nodes;
     let coded = sizes().flat_map(|m| [Layout::Fragments(m), Layout::Dispersed(m)]);

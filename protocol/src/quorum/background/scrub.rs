@@ -1,4 +1,4 @@
-//! The scrub: a slow pass over all of this node's rows and parts, to find damage that no read meets.
+//! The scrub: a slow pass over this node's rows and parts, to find damage that no read meets.
 
 use std::time::Duration;
 

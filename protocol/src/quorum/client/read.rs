@@ -174,8 +174,9 @@ pub(crate) async fn read_latest(
 struct Awaited {
     /// The versions in the first quorum of views. `None` before there was one.
     relevant: Option<BTreeSet<Version>>,
-    /// Those that were rivals at some time. Later fanouts ask every node about them.
+    /// The intents that were rivals at some time. Later fanouts ask every node about them.
     met: BTreeSet<Version>,
+    /// The intents that are known to leave no row which the views could lack.
     dismissed: BTreeSet<Version>,
 }
 

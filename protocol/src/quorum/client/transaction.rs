@@ -9,7 +9,8 @@ use crate::quorum::intent::{ReadSet, Seen};
 use crate::quorum::message::Target;
 use crate::runtime::{Page, Span, Writes};
 
-/// Its reads may be of different instants, in which case it will not commit.
+/// A transaction that has yet to commit. Its reads may be of different instants, in which case the
+/// commit fails.
 pub struct Transaction {
     handle: Handle,
     read_set: ReadSet,
@@ -80,6 +81,7 @@ impl Transaction {
         is_valid.then_some(()).ok_or_else(conflict)
     }
 
+    /// Adds a read to the read set. Two reads of one key must agree, unless both found no value.
     fn note(&mut self, key: Bytes, seen: Seen) -> Result<()> {
         match self.read_set.seen(&key) {
             Some(before) if before != seen && (before.live || seen.live) => Err(conflict()),

@@ -12,8 +12,8 @@ use crate::quorum::message::{
 use crate::quorum::signing::is_byzantine;
 use crate::runtime::{Call, MAX_KEY_BYTES, Refusal, Step};
 
-/// Where nothing is signed, a reader could forge a write by "finishing" it, so the nodes resolve
-/// intents for it. Where nodes may be Byzantine it is the other way round.
+/// Where nothing is signed, a reader could forge a write by "finishing" it, so only writers and the
+/// keyspace's nodes may resolve intents. Where nodes may be Byzantine, readers may and nodes may not.
 pub(super) fn authorize(
     step: &Step,
     call: &Call,

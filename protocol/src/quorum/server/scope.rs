@@ -12,7 +12,9 @@ use crate::quorum::part::{Part, PieceSlot};
 use crate::quorum::signing::{Verifier, is_byzantine};
 use crate::runtime::{Clock, Span, Storage, Table};
 
-/// A [`Step`](crate::runtime::Step), narrowed to one keyspace. Keys here lack the keyspace's prefix.
+/// A [`Step`](crate::runtime::Step), narrowed to one keyspace.
+///
+/// Keys here lack the keyspace's prefix.
 pub(crate) struct Scope<'a> {
     pub(super) node: NodeId,
     pub(super) clock: Clock,
