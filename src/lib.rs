@@ -5,6 +5,9 @@
 //! Start at [`Db`] for one machine. With the feature `replication`, which is on by default, start
 //! at `Node` to run a member of a cluster in your program, and at `Client` to use a cluster.
 
+#![warn(missing_docs, unreachable_pub)]
+#![cfg_attr(not(test), warn(clippy::unwrap_used))]
+
 pub use quorate_engine::{
     Batch, Config, Db, Durability, Error, ErrorKind, Event, Iter, Keyspace, Loss, Report, Result,
     Snapshot, Stats, StoreKind, Swap, Transaction, TypedIter, TypedKeyspace, Value, Watcher, check,

@@ -2,6 +2,9 @@
 //!
 //! It uses only the documented API of the crate `quorate`, so a program can do whatever it does.
 
+#![warn(missing_docs, unreachable_pub)]
+#![cfg_attr(not(test), warn(clippy::unwrap_used))]
+
 mod admin;
 mod arguments;
 mod context;

@@ -5,6 +5,9 @@
 //!
 //! Use it through the crate `quorate`, which exports everything here. Start at [`Db`].
 
+#![warn(missing_docs, unreachable_pub)]
+#![cfg_attr(not(test), warn(clippy::unwrap_used))]
+
 // Imports point one way: simulation → api → core → layers → store → rows → value, limits, error.
 mod api;
 mod core;

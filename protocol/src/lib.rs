@@ -3,6 +3,9 @@
 //! Messages, time and randomness come in as arguments, so a real node and the simulator run the
 //! same code. Use it through the crate `quorate`: this one may change in any release.
 
+#![warn(missing_docs, unreachable_pub)]
+#![cfg_attr(not(test), warn(clippy::unwrap_used))]
+
 // Each group imports only from those above it.
 
 pub mod codec;

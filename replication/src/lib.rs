@@ -6,6 +6,9 @@
 //! Each module imports only those before it: `folder`, `net`, `client`, and then `host`, `backup`
 //! and `recovery`.
 
+#![warn(missing_docs, unreachable_pub)]
+#![cfg_attr(not(test), warn(clippy::unwrap_used))]
+
 #[doc(hidden)]
 pub mod folder;
 #[doc(hidden)]

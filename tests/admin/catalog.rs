@@ -48,13 +48,13 @@ fn a_successor_takes_the_old_members_position_and_weight() {
     let successor = world.replace(N2, false).unwrap();
     world
         .catalog
-        .check_standing(&world.node(N2).principal)
+        .check_admitted(&world.node(N2).principal)
         .unwrap();
     world.settle();
     assert_eq!(world.nodes_of("pieces"), [1, 4, 3]);
     assert_eq!(world.catalog.members[&successor].weight, Weight(130));
     assert_fails(
-        world.catalog.check_standing(&world.node(N2).principal),
+        world.catalog.check_admitted(&world.node(N2).principal),
         NotPermitted,
         "removed",
     );

@@ -10,8 +10,7 @@ use quorate_protocol::catalog::{Catalog, Change};
 use quorate_protocol::identity::Credential;
 use quorate_protocol::ids::{KeyspaceId, NodeId, Weight};
 use quorate_protocol::quorum;
-use quorate_protocol::runtime::{Link, Refusal, Service};
-use quorate_protocol::runtime::{propose, propose_if};
+use quorate_protocol::runtime::{Link, Message, Refusal, Request, Service, propose, propose_if};
 use quorate_protocol::secrecy::Keyring;
 use quorate_simulator::check::Registers;
 use quorate_simulator::{Cluster, Nemesis, Task, seeds};
@@ -308,20 +307,42 @@ fn overlapping_changes_each_complete_or_fail_cleanly() {
     assert!(completed > 0 || std::env::var("QUORATE_SEED").is_ok());
 }
 
-/// How node 1 refuses an empty request to each of its services.
-fn refusals(cluster: &mut Cluster, link: &Link) -> Vec<Option<Refusal>> {
+/// A request with an empty body, for the service at this position in `SERVICES`.
+#[derive(serde::Serialize)]
+struct Empty<const POSITION: usize>;
+
+const SERVICES: [Service; 8] = {
     use Service::*;
-    let ask = |service| {
-        let operation = link.cluster_operation();
-        let mut round = operation.round::<()>(service);
-        round.ask(NodeId(1), &());
-        cluster.run(round.next_answer()).unwrap().1.err()
-    };
     [
         Node, Catalog, Gossip, Voting, Quorum, Counter, Causal, Secrecy,
     ]
-    .map(ask)
-    .into()
+};
+
+impl<const POSITION: usize> Message for Empty<POSITION> {
+    const SERVICE: Service = SERVICES[POSITION];
+}
+
+impl<const POSITION: usize> Request for Empty<POSITION> {
+    type Message = Self;
+    type Reply = ();
+
+    fn into_message(self) -> Self {
+        self
+    }
+}
+
+/// How node 1 refuses an empty request to each of its services.
+fn refusals(cluster: &mut Cluster, link: &Link) -> Vec<Option<Refusal>> {
+    fn ask<const POSITION: usize>(cluster: &mut Cluster, link: &Link) -> Option<Refusal> {
+        let operation = link.cluster_operation();
+        let mut fanout = operation.fanout();
+        fanout.send(NodeId(1), Empty::<POSITION>);
+        cluster.run(fanout.next_answer()).unwrap().1.err()
+    }
+    let each = [
+        ask::<0>, ask::<1>, ask::<2>, ask::<3>, ask::<4>, ask::<5>, ask::<6>, ask::<7>,
+    ];
+    each.map(|ask| ask(cluster, link)).into()
 }
 
 #[test]

@@ -10,6 +10,9 @@
 //!
 //! This crate is an internal part of Quorate, and its interface may change with any release.
 
+#![warn(missing_docs, unreachable_pub)]
+#![cfg_attr(not(test), warn(clippy::unwrap_used))]
+
 mod closed;
 pub mod disk;
 mod error;

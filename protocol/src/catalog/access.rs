@@ -9,7 +9,7 @@ use crate::ids::Time;
 impl Catalog {
     /// Whether the holder of a verified certificate may speak to the cluster at all.
     pub fn admits(&self, principal: &Principal, now: Time) -> Result<()> {
-        self.check_standing(principal)?;
+        self.check_admitted(principal)?;
         principal.check_time(now)
     }
 
@@ -17,7 +17,7 @@ impl Catalog {
     ///
     /// A node is admitted by its key, whoever signed its certificate: revoking an
     /// administrator must not take down the members that it once added.
-    pub fn check_standing(&self, principal: &Principal) -> Result<()> {
+    pub fn check_admitted(&self, principal: &Principal) -> Result<()> {
         let name = &principal.name;
         let reason = match principal.role {
             Role::Node if self.member_with_key(&principal.key).is_some() => return Ok(()),
@@ -51,7 +51,7 @@ impl Catalog {
 
     /// Checks that the principal is admitted and has the right. It does not look at the time.
     pub fn authorize(&self, principal: &Principal, right: Right, keyspace: &str) -> Result<()> {
-        self.check_standing(principal)?;
+        self.check_admitted(principal)?;
         if principal.may(right, keyspace) {
             return Ok(());
         }
@@ -60,7 +60,7 @@ impl Catalog {
 
     /// Checks that the principal may change members and revoke certificates.
     pub fn authorize_administrator(&self, principal: &Principal) -> Result<()> {
-        self.check_standing(principal)?;
+        self.check_admitted(principal)?;
         if principal.may_everywhere(Right::Admin) {
             return Ok(());
         }

@@ -178,7 +178,7 @@ impl Catalog {
             | Change::TransferWeight { .. }
             | Change::SetAddress { .. }
             | Change::Revoke { .. } => self.authorize_administrator(author),
-            Change::Joined | Change::CaughtUp { .. } => self.check_standing(author),
+            Change::Joined | Change::CaughtUp { .. } => self.check_admitted(author),
         }
     }
 

@@ -214,7 +214,7 @@ impl Core {
     pub fn recognise(&self, caller: &Caller) -> Result<Option<NodeId>> {
         let (principal, catalog) = (&caller.principal, &self.step.catalog);
         principal.check_time(self.step.clock.now)?;
-        catalog.check_standing(principal)?;
+        catalog.check_admitted(principal)?;
         Ok(catalog.member_with_key(&principal.key))
     }
 

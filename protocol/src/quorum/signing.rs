@@ -197,7 +197,7 @@ impl Verifier<'_> {
         !self.catalog.revoked.is_empty()
             && writer.is_some_and(|writer| {
                 let signer = self.root.verify(writer.chain());
-                !signer.is_ok_and(|signer| self.catalog.check_standing(&signer).is_ok())
+                !signer.is_ok_and(|signer| self.catalog.check_admitted(&signer).is_ok())
             })
     }
 

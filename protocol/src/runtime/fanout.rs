@@ -6,13 +6,12 @@ use std::sync::Arc;
 use std::task::Poll;
 use std::time::Duration;
 
-use bytes::Bytes;
 use futures_util::future::BoxFuture;
 use quorate_engine::Result;
 use serde::de::DeserializeOwned;
 
 use super::network::Mailbox;
-use super::{Envelope, Message, Operation, Refusal, Request, Responder, Service};
+use super::{Envelope, Message, Operation, Refusal, Request, Responder};
 use crate::codec::{decode, encode};
 use crate::ids::{Epoch, NodeId};
 
@@ -21,8 +20,7 @@ const BYTES_PER_MICROSECOND: u64 = 10;
 
 /// Each request is answered at most once. Dropping the fanout does not recall its requests.
 pub struct Fanout<'a, R> {
-    pub(super) operation: &'a Operation,
-    pub(super) untyped_service: Service,
+    operation: &'a Operation,
     epochs: (Epoch, Epoch),
     mailbox: Arc<Mailbox>,
     awaited: Vec<NodeId>,
@@ -80,13 +78,7 @@ impl Operation {
         nodes: impl IntoIterator<Item = NodeId>,
         request: Q,
     ) {
-        let (epoch, keyspace_epoch) = self.epochs();
-        let envelope = Envelope {
-            service: Q::Message::SERVICE,
-            epoch,
-            keyspace_epoch,
-            body: encode(&request.into_message()),
-        };
+        let envelope = envelope(request, self.epochs());
         for node in nodes {
             self.link().network().send(node, envelope.clone(), None);
         }
@@ -94,10 +86,9 @@ impl Operation {
 }
 
 impl<'a, R: DeserializeOwned> Fanout<'a, R> {
-    pub(super) fn new(operation: &'a Operation) -> Self {
+    fn new(operation: &'a Operation) -> Self {
         Self {
             operation,
-            untyped_service: Service::Node,
             epochs: operation.epochs(),
             mailbox: Arc::default(),
             awaited: Vec::new(),
@@ -118,15 +109,7 @@ impl<'a, R: DeserializeOwned> Fanout<'a, R> {
         nodes: impl IntoIterator<Item = NodeId>,
         request: Q,
     ) {
-        let envelope = self.envelope(Q::Message::SERVICE, encode(&request.into_message()));
-        self.send_envelope(nodes, &envelope);
-    }
-
-    pub(super) fn send_envelope(
-        &mut self,
-        nodes: impl IntoIterator<Item = NodeId>,
-        envelope: &Envelope,
-    ) {
+        let envelope = envelope(request, self.epochs);
         let transfer = Duration::from_micros(envelope.body.len() as u64 / BYTES_PER_MICROSECOND);
         self.wait_at_least(self.operation.fanout_timeout());
         for node in nodes {
@@ -210,14 +193,17 @@ impl<'a, R: DeserializeOwned> Fanout<'a, R> {
         }
         None
     }
+}
 
-    pub(super) fn envelope(&self, service: Service, body: Bytes) -> Envelope {
-        Envelope {
-            service,
-            epoch: self.epochs.0,
-            keyspace_epoch: self.epochs.1,
-            body,
-        }
+fn envelope<Q: Request<Message: Message>>(
+    request: Q,
+    (epoch, keyspace_epoch): (Epoch, Epoch),
+) -> Envelope {
+    Envelope {
+        service: Q::Message::SERVICE,
+        epoch,
+        keyspace_epoch,
+        body: encode(&request.into_message()),
     }
 }
 

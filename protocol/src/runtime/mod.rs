@@ -23,7 +23,6 @@ mod server;
 mod span;
 mod step;
 mod storage;
-mod untyped;
 
 pub(crate) use background::for_each_keyspace;
 pub(crate) use batcher::{Batch, Batcher, Unanswered, Waiter, Workers};
@@ -44,7 +43,6 @@ pub use server::{Server, TICK};
 pub use span::{Page, Span, Swap, Writes};
 pub use step::{Clock, Output, ShareFiles, Step};
 pub use storage::{EraseBudget, Storage, Table};
-pub use untyped::Round;
 
 /// The seeded generator behind every random choice that a protocol makes.
 pub type Random = rand_chacha::ChaCha20Rng;

@@ -202,14 +202,6 @@ impl Storage {
         Ok(budget.is_spent().then(rest))
     }
 
-    /// The bound that comes just after every key that starts with `prefix`.
-    pub fn prefix_end(prefix: &[u8]) -> Bound<Vec<u8>> {
-        match prefix.iter().rposition(|&byte| byte != u8::MAX) {
-            Some(last) => Bound::Excluded([&prefix[..last], &[prefix[last] + 1]].concat()),
-            None => Bound::Unbounded,
-        }
-    }
-
     fn write(&mut self, table: Table, key: &[u8], value: Option<Bytes>) {
         self.pending_bytes += key.len() + value.as_ref().map_or(0, Bytes::len);
         self.pending.insert(table.stored_key(key).into(), value);

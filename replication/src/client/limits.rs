@@ -5,7 +5,7 @@ use std::ops::{Bound, RangeBounds};
 use bytes::Bytes;
 use quorate_engine::{Batch, Error, Result};
 
-use quorate_protocol::runtime::{MAX_KEY_BYTES, MAX_VALUE_BYTES, Span, Storage, Writes};
+use quorate_protocol::runtime::{MAX_KEY_BYTES, MAX_VALUE_BYTES, Span, Writes};
 
 /// The most rows that one page of a scan asks for.
 pub(super) const MAX_PAGE_ROWS: usize = 4096;
@@ -53,8 +53,8 @@ pub(super) fn span<K: AsRef<[u8]>>(range: impl RangeBounds<K>) -> Span {
 }
 
 pub(super) fn prefix(prefix: &[u8]) -> Span {
-    let start = Bound::Included(Bytes::copy_from_slice(prefix));
-    clamp_to_key_size(start, Storage::prefix_end(prefix).map(Bytes::from))
+    let Span { start, end, .. } = Span::prefix(prefix);
+    clamp_to_key_size(start, end)
 }
 
 /// Shortens a bound that is longer than any key can be. The span still holds the same keys: the

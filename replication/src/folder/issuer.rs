@@ -260,7 +260,7 @@ impl Issuer {
     /// A later certificate with the same key and rights.
     pub(crate) fn extend(&self, holder: &Principal, days: Option<u32>) -> Result<Certificate> {
         if holder.role == Role::Client {
-            self.catalog.check_standing(holder)?;
+            self.catalog.check_admitted(holder)?;
         }
         if self
             .signer

@@ -4,6 +4,8 @@
 //! clocks and the disks are made up, and every choice that they make comes from the seed, so a
 //! failing run can be replayed exactly.
 
+#![warn(missing_docs, unreachable_pub)]
+
 mod builder;
 pub mod check;
 mod cluster;

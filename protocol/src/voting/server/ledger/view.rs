@@ -141,7 +141,7 @@ impl<'a> View<'a> {
             let sealed = write.stored.as_ref().and_then(split_stored);
             sealed.is_none_or(|(epoch, _)| keys.accepts(epoch))
         };
-        let reason = if catalog.check_standing(&submission.author).is_err() {
+        let reason = if catalog.check_admitted(&submission.author).is_err() {
             AbortReason::Revoked
         } else if !update.rights().all(exists) {
             AbortReason::KeyspaceDropped
