@@ -11,7 +11,13 @@ use super::read::QuorumRead;
 use crate::counter::message::{CounterRecords, MAX_PAGE_RECORDS, Merge};
 use crate::counter::record::{Author, Record, RecordKind};
 use crate::policy::CheckedPolicy;
-use crate::runtime::Operation;
+use crate::runtime::{Operation, SizeLimit, chunks_by_size};
+
+/// A [`Merge`] holds as much as a page. Records are all about one size, so each counts as 1.
+const MERGE_LIMIT: SizeLimit = SizeLimit {
+    max_items: MAX_PAGE_RECORDS,
+    max_bytes: MAX_PAGE_RECORDS,
+};
 
 /// A fold for each counter that has at least `min_subtotals` in closed generations.
 pub(super) fn folds(
@@ -63,19 +69,12 @@ pub(super) fn reencryptions(read: &QuorumRead, author: &Author) -> Result<Counte
 /// With an `answer_timeout`, it gives up when no node has answered for that long.
 pub(super) async fn send_replacements(
     operation: &Operation,
-    mut counters: CounterRecords,
+    counters: CounterRecords,
     answer_timeout: Option<Duration>,
 ) -> Result<bool> {
     let entry = operation.entry()?;
     let quorum = entry.joint_quorum();
-    while !counters.is_empty() {
-        let mut records = 0;
-        let fitting = counters.iter().take_while(|(_, run)| {
-            let had_room = records < MAX_PAGE_RECORDS;
-            records += run.len();
-            had_room
-        });
-        let later = counters.split_off(fitting.count());
+    for counters in chunks_by_size(counters, MERGE_LIMIT, |(_, run)| run.len()) {
         let merge = Merge {
             keyspace: entry.id,
             counters,
@@ -95,7 +94,6 @@ pub(super) async fn send_replacements(
                 None => return Ok(false),
             }
         }
-        counters = later;
     }
     Ok(true)
 }
