@@ -6,7 +6,7 @@ mod calls;
 mod fold;
 mod moves;
 
-use std::collections::BTreeMap;
+use std::sync::Arc;
 use std::time::Duration;
 
 use quorate_engine::Result;
@@ -18,7 +18,7 @@ use self::fold::Folding;
 use self::moves::report_if_caught_up;
 use crate::catalog::{KeyspaceEntry, Protocol};
 use crate::ids::{Epoch, KeyspaceId, NodeId};
-use crate::runtime::Link;
+use crate::runtime::{Link, for_each_keyspace};
 
 const POLL: Duration = Duration::from_millis(250);
 const MIN_PAUSE: Duration = Duration::from_secs(1);
@@ -28,29 +28,27 @@ const CALL_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// Maintains the counter keyspaces of the link's local node, and never returns on a node.
 pub async fn run_background(link: Link) {
-    let Some(local_node) = link.local_node() else {
-        return;
-    };
-    let mut keyspaces: BTreeMap<KeyspaceId, (Epoch, Maintenance)> = BTreeMap::new();
+    let task = |entry: Arc<KeyspaceEntry>, node| maintain(&link, entry.id, entry.changed, node);
+    for_each_keyspace(&link, POLL, holds_counters, task).await;
+}
+
+/// Takes one keyspace's turns, until it has changed since the epoch `changed`.
+async fn maintain(link: &Link, keyspace: KeyspaceId, changed: Epoch, local_node: NodeId) {
+    let mut maintenance = Maintenance::default();
     loop {
         link.sleep(POLL).await;
+        // Read anew for each turn, since a report on a move does not count as a change.
         let catalog = link.catalog();
-        keyspaces.retain(|keyspace, _| catalog.keyspaces.contains_key(keyspace));
-        for entry in catalog.keyspaces.values() {
-            if !holds_counters(entry, local_node) {
-                continue;
-            }
-            let (changed, maintenance) = keyspaces.entry(entry.id).or_default();
-            if *changed != entry.changed {
-                (*changed, *maintenance) = (entry.changed, Maintenance::default());
-            }
-            let replicas = Replicas {
-                link: link.with_timeout(CALL_TIMEOUT),
-                entry,
-                local_node,
-            };
-            maintenance.take_turn_if_due(&replicas).await;
-        }
+        let entry = catalog.keyspaces.get(&keyspace);
+        let Some(entry) = entry.filter(|entry| entry.changed == changed) else {
+            return;
+        };
+        let replicas = Replicas {
+            link: link.with_timeout(CALL_TIMEOUT),
+            entry,
+            local_node,
+        };
+        maintenance.take_turn_if_due(&replicas).await;
     }
 }
 
