@@ -166,22 +166,21 @@ impl Batch {
     /// Checks the form, the author's right and the signature. It reads no clock, so every node and
     /// client gets the same result. An error completes "the write …".
     pub fn verify(self, root: &Root, entry: &KeyspaceEntry) -> Result<VerifiedBatch, &'static str> {
-        let header = &self.header;
-        let author = root.verify(&self.chain).ok();
-        let author = author
-            .filter(|author| author.key == header.author && author.may(Right::Write, &entry.name))
-            .ok_or("has no certificate that allows it")?;
+        const NOT_SIGNED: &str = "is not what its author signed";
+        let (header, id) = (&self.header, self.header.id());
+        let author = root.verify_signed(&self.chain, DOMAIN, &id.0, &self.signature);
+        let author = author.map_err(|_| NOT_SIGNED)?;
+        if author.key != header.author || !author.may(Right::Write, &entry.name) {
+            return Err("has no certificate that allows it");
+        }
         self.check_form(entry, &author)?;
         let digest = |slot: &WriteSlot| match slot {
             WriteSlot::Present(write) => write.digest(header.key_epoch),
             WriteSlot::Omitted(digest) => *digest,
         };
         let digests: Vec<Digest> = self.slots.iter().map(digest).collect();
-        let id = header.id();
-        if digest_of_all(&digests) != header.writes
-            || !author.key.verify(DOMAIN, &id.0, &self.signature)
-        {
-            return Err("is not what its author signed");
+        if digest_of_all(&digests) != header.writes {
+            return Err(NOT_SIGNED);
         }
         Ok(VerifiedBatch {
             batch: self,
