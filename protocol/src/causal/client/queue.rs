@@ -3,7 +3,6 @@
 //! One worker serves the queue, so the puts that arrive while it writes go out together next.
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use bytes::Bytes;
 use quorate_engine::{Error, ErrorKind, Result};
@@ -41,19 +40,22 @@ impl PutQueue {
         let outcome = self
             .batcher
             .submit(link, (put, size_bytes), deadline, start);
-        outcome.await.unwrap_or_else(|_| {
+        outcome.await.unwrap_or_else(|unanswered| {
             let seconds = link.timeout().as_secs_f64();
             let message = format!("too few nodes took the write within {seconds} s");
-            Err(Error::new(ErrorKind::Unavailable, message).in_doubt())
+            let error = Error::new(ErrorKind::Unavailable, message);
+            Err(if unanswered.was_sent {
+                error.in_doubt()
+            } else {
+                error
+            })
         })
     }
 
     async fn serve(self: Arc<Self>, link: Link) {
         while let Some(batch) = self.batcher.next_batch() {
             let started = link.clock().uptime;
-            // In whole milliseconds, since errors name the timeout.
-            let timeout_ms = batch.time_left(&link).as_micros().div_ceil(1000);
-            let batch_link = link.with_timeout(Duration::from_millis(timeout_ms as u64));
+            let batch_link = link.with_timeout(batch.time_left(&link));
             // Of two puts of one key, the later stays.
             let (writes, waiters): (_, Vec<_>) = batch.calls.into_iter().unzip();
             let outcome = load(&batch_link, &self.session, writes).await;
