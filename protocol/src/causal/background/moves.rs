@@ -4,6 +4,7 @@
 //! them, and reports to the catalog once the node has both.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -12,8 +13,8 @@ use quorate_engine::Result;
 use crate::catalog::{KeyspaceEntry, Protocol};
 use crate::causal::message::{AdoptContexts, CausalRequest, CopyContexts, GetCoverage};
 use crate::causal::quorums::has_copied_enough;
-use crate::ids::{Epoch, KeyspaceId, NodeId};
-use crate::runtime::{InKeyspace, Link, Operation, Request};
+use crate::ids::{Epoch, NodeId};
+use crate::runtime::{InKeyspace, Link, Operation, Request, for_each_keyspace};
 use crate::secrecy::report_caught_up;
 
 const POLL_INTERVAL: Duration = Duration::from_millis(250);
@@ -23,21 +24,22 @@ const MAX_PAGES_IN_A_ROW: usize = 64;
 /// Copies each monotonic or causal keyspace that moves to the local node. It never returns on a
 /// node.
 pub async fn run_background(link: Link) {
-    let Some(own) = link.local_node() else { return };
-    let mut moves = BTreeMap::<(KeyspaceId, Epoch), IncomingMove>::new();
-    loop {
+    let is_awaited = |entry: &KeyspaceEntry, own| awaited_since(entry, own).is_some();
+    let task = |entry, own| follow_move(&link, entry, own);
+    for_each_keyspace(&link, POLL_INTERVAL, is_awaited, task).await;
+}
+
+/// Ends once this move no longer waits for the node. Other changes to the keyspace lose no progress.
+async fn follow_move(link: &Link, entry: Arc<KeyspaceEntry>, own: NodeId) {
+    let Some(since) = awaited_since(&entry, own) else {
+        return;
+    };
+    let mut incoming = IncomingMove::new(link, own, since);
+    while let Some(entry) = link.catalog().keyspaces.get(&entry.id)
+        && awaited_since(entry, own) == Some(since)
+    {
+        incoming.advance(link, entry).await;
         link.sleep(POLL_INTERVAL).await;
-        let (catalog, mut earlier) = (link.catalog(), std::mem::take(&mut moves));
-        for entry in catalog.keyspaces.values() {
-            let Some(since) = awaited_since(entry, own) else {
-                continue;
-            };
-            let id = (entry.id, since);
-            let incoming = earlier.remove(&id);
-            let mut incoming = incoming.unwrap_or_else(|| IncomingMove::new(&link, own, since));
-            incoming.advance(&link, entry).await;
-            moves.insert(id, incoming);
-        }
     }
 }
 
