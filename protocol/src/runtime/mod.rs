@@ -30,7 +30,6 @@ pub use call::{Call, Caller, ReplyTo, Ticket};
 pub use catalog::{CatalogRequest, Propose, Since, propose, propose_if};
 pub use chunks::{SizeLimit, chunks_by_size};
 pub use fanout::Fanout;
-pub(crate) use linger::{Linger, ReturningCallers as Crowd};
 pub use link::Link;
 pub(crate) use merge::merge_by_key;
 pub use message::{Answer, Envelope, Refusal, Service};

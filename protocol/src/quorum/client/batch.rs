@@ -4,13 +4,11 @@
 //! which is hard to read or write holds up no other. A lone call waits for nobody, unless many puts
 //! have just been answered and their worker lingers.
 
-use std::collections::VecDeque;
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::Bytes;
-use futures_channel::oneshot;
-use parking_lot::Mutex;
-use quorate_engine::{Error, ErrorKind, Result};
+use quorate_engine::{ErrorKind, Result};
 
 use super::attempt::Attempt;
 use super::fetch::{Wanted, assemble};
@@ -22,91 +20,33 @@ use super::views::hedged_read;
 use crate::ids::{KeyEpoch, KeyspaceId};
 use crate::quorum::intent::Seen;
 use crate::quorum::message::{PAGE_ROWS, Target, Want};
-use crate::runtime::{Crowd, Linger, Link, Operation, Writes};
+use crate::runtime::{Batcher, Link, Operation, SizeLimit, Unanswered, Waiter, Workers, Writes};
 
 /// How many batches of each kind may be in flight. Calls that come meanwhile form the next.
 const MAX_IN_FLIGHT: usize = 2;
-const BATCH_BYTES: usize = 1 << 20;
+const BATCH: SizeLimit = SizeLimit {
+    max_items: PAGE_ROWS,
+    max_bytes: 1 << 20,
+};
 
 /// The queues of one [`Handle`](super::Handle) and its clones.
 pub(super) struct Batches {
     link: Link,
     keyspace: KeyspaceId,
     state: Arc<CallerState>,
-    gets: Queue<(), Option<Got>>,
-    puts: Queue<(KeyEpoch, Option<Bytes>), Result<bool>>,
+    gets: Batcher<Bytes, Option<Got>>,
+    puts: Batcher<Put, Result<bool>>,
 }
 
 /// The row of a key, and its ciphertext if it has a value.
 pub(super) type Got = (Seen, Option<(KeyEpoch, Bytes)>);
 
-struct Call<T, R> {
-    key: Bytes,
-    argument: T,
-    size_bytes: usize,
-    reply: oneshot::Sender<R>,
-}
-
-struct Queue<T, R>(Mutex<Waiting<T, R>>);
-
-struct Waiting<T, R> {
-    calls: VecDeque<Call<T, R>>,
-    workers: usize,
-    returning: Crowd,
-}
-
-impl<T, R> Default for Queue<T, R> {
-    fn default() -> Self {
-        Self(Mutex::new(Waiting {
-            calls: VecDeque::new(),
-            workers: 0,
-            returning: Crowd::default(),
-        }))
-    }
-}
-
-impl<T, R> Queue<T, R> {
-    /// Also returns whether the caller must start a worker.
-    fn push(&self, key: Bytes, argument: T, value_bytes: usize) -> (oneshot::Receiver<R>, bool) {
-        let (reply, receiver) = oneshot::channel();
-        let size_bytes = key.len() + value_bytes;
-        let Waiting {
-            calls,
-            workers,
-            returning,
-        } = &mut *self.0.lock();
-        calls.push_back(Call {
-            key,
-            argument,
-            size_bytes,
-            reply,
-        });
-        returning.note_call();
-        let must_start = *workers < MAX_IN_FLIGHT && !returning.are_awaited();
-        *workers += usize::from(must_start);
-        (receiver, must_start)
-    }
-
-    fn expect_back(&self, answered: usize) -> Linger {
-        let Waiting {
-            calls, returning, ..
-        } = &mut *self.0.lock();
-        returning.expect_back(answered, calls.len())
-    }
-
-    /// The next batch. `None` ends the worker.
-    fn take(&self) -> Option<Vec<Call<T, R>>> {
-        let Waiting { calls, workers, .. } = &mut *self.0.lock();
-        let mut size_bytes = 0;
-        let fits = |call: &&Call<T, R>| {
-            let had_room = size_bytes < BATCH_BYTES;
-            size_bytes += call.size_bytes;
-            had_room
-        };
-        let count = calls.iter().take(PAGE_ROWS).take_while(fits).count();
-        *workers -= usize::from(count == 0);
-        (count > 0).then(|| calls.drain(..count).collect())
-    }
+/// One caller's write, encrypted already.
+pub(super) struct Put {
+    pub(super) key: Bytes,
+    pub(super) key_epoch: KeyEpoch,
+    /// `None` deletes.
+    pub(super) sealed: Option<Bytes>,
 }
 
 impl Batches {
@@ -115,57 +55,64 @@ impl Batches {
             link: link.clone(),
             keyspace,
             state: Arc::clone(state),
-            gets: Queue::default(),
-            puts: Queue::default(),
+            gets: Batcher::new(BATCH),
+            puts: Batcher::new(BATCH),
         })
     }
 
     /// `None` if one fanout was not enough.
-    pub(super) async fn get(self: &Arc<Self>, key: Bytes) -> Option<Got> {
-        let (got, must_start) = self.gets.push(key, (), 0);
-        if must_start {
-            self.link.spawn(Arc::clone(self).run_gets());
-        }
+    pub(super) async fn get(self: &Arc<Self>, operation: &Operation, key: Bytes) -> Option<Got> {
+        let start = |workers| has_room(workers).then(|| Arc::clone(self).run_gets());
+        let (size_bytes, deadline) = (key.len(), operation.deadline());
+        let got = self
+            .gets
+            .submit(&self.link, (key, size_bytes), deadline, start);
         got.await.ok().flatten()
     }
 
     /// False if the write did not apply, and never will.
-    pub(super) async fn put(
-        self: &Arc<Self>,
-        key: Bytes,
-        key_epoch: KeyEpoch,
-        sealed: Option<Bytes>,
-    ) -> Result<bool> {
-        let value_bytes = sealed.as_ref().map_or(0, Bytes::len);
-        let (applied, must_start) = self.puts.push(key, (key_epoch, sealed), value_bytes);
-        if must_start {
-            self.link.spawn(Arc::clone(self).run_puts());
-        }
-        let stopped = || Error::new(ErrorKind::Unavailable, "the client was shut down").in_doubt();
-        applied.await.unwrap_or_else(|_| Err(stopped()))
+    pub(super) async fn put(self: &Arc<Self>, operation: &Operation, put: Put) -> Result<bool> {
+        let start = |workers| has_room(workers).then(|| Arc::clone(self).run_puts());
+        let size_bytes = put.key.len() + put.sealed.as_ref().map_or(0, Bytes::len);
+        let applied =
+            (self.puts).submit(&self.link, (put, size_bytes), operation.deadline(), start);
+        applied.await.unwrap_or_else(|Unanswered { was_sent }| {
+            let seconds = self.link.timeout().as_secs_f64();
+            let message = format!("too few nodes took the write within {seconds} s");
+            operation.set_in_doubt(was_sent);
+            Err(operation.error(ErrorKind::Unavailable, message))
+        })
+    }
+
+    fn operation(&self, timeout: Duration) -> Operation {
+        self.link.with_timeout(timeout).operation(self.keyspace)
     }
 
     async fn run_gets(self: Arc<Self>) {
-        while let Some(calls) = self.gets.take() {
-            let mut keys: Vec<_> = calls.iter().map(|call| call.key.clone()).collect();
+        while let Some(batch) = self.gets.next_batch() {
+            let mut keys: Vec<_> = batch.calls.iter().map(|(key, _)| key.clone()).collect();
             keys.sort_unstable();
             keys.dedup();
-            let Some(found) = self.read_once(keys).await else {
+            let operation = self.operation(batch.time_left(&self.link));
+            let Some(found) = self.read_once(&operation, keys).await else {
                 continue;
             };
-            for call in calls {
-                let got = match found.binary_search_by(|(key, _)| key.cmp(&call.key)) {
+            for (key, waiter) in batch.calls {
+                waiter.answer(match found.binary_search_by(|(other, _)| other.cmp(&key)) {
                     Ok(index) => found[index].1.clone(),
                     Err(_) => Some(Got::default()),
-                };
-                call.reply.send(got).ok();
+                });
             }
         }
     }
 
-    async fn read_once(&self, keys: Vec<Bytes>) -> Option<Vec<(Bytes, Option<Got>)>> {
-        let (operation, target) = (self.link.operation(self.keyspace), Target::Keys(keys));
-        let attempt = Attempt::new(&operation, &self.state).ok()?;
+    async fn read_once(
+        &self,
+        operation: &Operation,
+        keys: Vec<Bytes>,
+    ) -> Option<Vec<(Bytes, Option<Got>)>> {
+        let target = Target::Keys(keys);
+        let attempt = Attempt::new(operation, &self.state).ok()?;
         let views = hedged_read(&attempt, &target, Want::Piece).await?;
         let keys = reconcile(&attempt, &target, &views, |_| true).keys;
         let found = keys.into_iter().map(|result| {
@@ -190,15 +137,14 @@ impl Batches {
     }
 
     async fn run_puts(self: Arc<Self>) {
-        while let Some(calls) = self.puts.take() {
-            let operation = self.link.operation(self.keyspace);
+        while let Some(batch) = self.puts.next_batch() {
+            let operation = self.operation(batch.time_left(&self.link));
             let attempt = Attempt::new(&operation, &self.state).ok();
             let key_epoch = attempt.as_ref().map(|attempt| attempt.entry.keys.epoch());
-            let (calls, outdated): (Vec<_>, Vec<_>) = calls
-                .into_iter()
-                .partition(|call| Some(call.argument.0) == key_epoch);
-            for call in outdated {
-                call.reply.send(Ok(false)).ok();
+            let (calls, outdated): (Vec<_>, Vec<_>) =
+                (batch.calls.into_iter()).partition(|(put, _)| Some(put.key_epoch) == key_epoch);
+            for (_, waiter) in outdated {
+                waiter.answer(Ok(false));
             }
             let Some((attempt, key_epoch)) = attempt.zip(key_epoch).filter(|_| !calls.is_empty())
             else {
@@ -206,11 +152,7 @@ impl Batches {
             };
             // Of two puts to one key, the first takes effect just before the second.
             let mut values = Writes::new();
-            values.extend(
-                calls
-                    .iter()
-                    .map(|call| (call.key.clone(), call.argument.1.clone())),
-            );
+            values.extend((calls.iter()).map(|(put, _)| (put.key.clone(), put.sealed.clone())));
             let started = attempt.uptime();
             let write = prepare_put(&attempt, SealedWrites { key_epoch, values }).await;
             if write.is_clear(&attempt) {
@@ -226,18 +168,22 @@ impl Batches {
     }
 }
 
-async fn answer_puts<T>(
+/// The start rule. A worker that lingers is about to take what is queued.
+fn has_room(workers: Workers) -> bool {
+    workers.running < MAX_IN_FLIGHT && !workers.is_lingering
+}
+
+async fn answer_puts(
     operation: &Operation,
     state: &Arc<CallerState>,
     mut write: PendingWrite,
-    calls: Vec<Call<T, Result<bool>>>,
+    calls: Vec<(Put, Waiter<Result<bool>>)>,
 ) {
     let outcome = resolve_put(operation, state, &mut write).await;
-    for call in calls {
-        let position = write.intent().position(&call.key);
-        let applied = outcome
-            .as_ref()
+    for (put, waiter) in calls {
+        let position = write.intent().position(&put.key);
+        let applied = (outcome.as_ref())
             .map(|outcome| position.is_some_and(|position| outcome.applies(position)));
-        call.reply.send(applied.map_err(Clone::clone)).ok();
+        waiter.answer(applied.map_err(Clone::clone));
     }
 }

@@ -35,7 +35,7 @@ use bytes::Bytes;
 use futures_util::stream::{self, StreamExt};
 use quorate_engine::Result;
 
-use batch::Batches;
+use batch::{Batches, Put};
 use read::FoundPage;
 use state::CallerState;
 pub use transaction::Transaction;
@@ -119,12 +119,12 @@ impl Handle {
         {
             let entry = prepare::begin_write(&operation, &self.state).await?.entry;
             let cipher = self.keyring.sealer(&operation, &entry).await?;
-            let sealed = value.clone().map(|value| cipher.seal(&key, value));
-            if self
-                .batches
-                .put(key.clone(), cipher.epoch(), sealed)
-                .await?
-            {
+            let put = Put {
+                key: key.clone(),
+                key_epoch: cipher.epoch(),
+                sealed: value.clone().map(|value| cipher.seal(&key, value)),
+            };
+            if self.batches.put(&operation, put).await? {
                 return Ok(());
             }
             // The batch may have met a newer catalog.
@@ -230,7 +230,7 @@ impl Handle {
 
     /// Reads one key: in a batch if that settles it, and otherwise alone.
     async fn find(&self, operation: &Operation, key: &Bytes) -> Result<(Seen, Option<Bytes>)> {
-        match self.batches.get(key.clone()).await {
+        match self.batches.get(operation, key.clone()).await {
             Some((seen, None)) => return Ok((seen, None)),
             Some((seen, Some((key_epoch, sealed)))) => {
                 let cipher = self.keyring.cipher(operation, &*operation.entry()?).await?;
