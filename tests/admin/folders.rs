@@ -128,15 +128,15 @@ fn an_unknown_version_is_refused_before_anything_else_is_read() {
     let cluster = cluster();
     let path = |name| cluster.path().join(name);
     for file in ["admin.toml", "n1/node.toml", "authority/authority.toml"] {
-        rewrite(&path(file), "version = 1", "version = 2\nnovelty = true");
+        rewrite(&path(file), "version = 2", "version = 3\nnovelty = true");
     }
     assert_fails(
         ClientFile::read(path("admin.toml")),
         Unsupported,
-        "version 2",
+        "version 3",
     );
-    assert_fails(NodeFolder::open(path("n1")), Unsupported, "version 2");
-    assert_fails(read_authority(path("authority")), Unsupported, "version 2");
+    assert_fails(NodeFolder::open(path("n1")), Unsupported, "version 3");
+    assert_fails(read_authority(path("authority")), Unsupported, "version 3");
 }
 
 #[test]

@@ -35,6 +35,7 @@ fn survey(world: &World, down: &[u32]) -> Survey {
     Survey {
         catalog: Arc::new(world.catalog.clone()),
         answers: world.catalog.members.keys().map(answer).collect(),
+        releases: Default::default(),
         asker: world.admin.principal.clone(),
         began: NOW,
         ended: NOW,

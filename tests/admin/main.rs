@@ -7,4 +7,5 @@ mod identity;
 mod issuing;
 mod membership;
 mod proofs;
+mod upgrade;
 mod world;

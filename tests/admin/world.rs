@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::fmt::Debug;
 
 use quorate::{ErrorKind, Result};
-use quorate_protocol::catalog::{Catalog, Change, Member, Style};
+use quorate_protocol::catalog::{Catalog, Change, FeatureLevel, Member, Style};
 use quorate_protocol::identity::{Authority, Credential, DAY, PublicKey, Rights, Terms};
 use quorate_protocol::ids::{KeyspaceId, NodeId, Time};
 use quorate_protocol::policy::Policy;
@@ -39,7 +39,8 @@ impl World {
             let name = &node.principal.name;
             Member::new(name, &format!("{name}.invalid:1"), node.key.public())
         });
-        let catalog = Catalog::genesis(root.root().cluster(), style, members).unwrap();
+        let catalog =
+            Catalog::genesis(root.root().cluster(), FeatureLevel::HIGHEST, style, members).unwrap();
         let nodes = nodes
             .into_iter()
             .map(|node| (node.key.public(), node))

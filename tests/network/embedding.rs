@@ -72,7 +72,7 @@ fn a_node_refuses_tables_of_a_later_version() {
     cluster.nodes[0].stop();
     let db = Db::open(cluster.path("n1/data")).unwrap();
     let key = Table::new(Service::Node, 0).stored_key(b"version");
-    db.insert(key, encode(&2_u32)).unwrap();
+    db.insert(key, encode(&3_u32)).unwrap();
     drop(db);
     let error = Node::start(cluster.path("n1")).unwrap_err();
     assert_eq!(error.kind(), ErrorKind::Unsupported);

@@ -1,9 +1,10 @@
 //! Frames, held to the bytes of the first release. The file of those bytes is never edited.
 
 use bytes::Bytes;
+use quorate_protocol::catalog::FeatureLevel;
 use quorate_protocol::ids::Epoch;
 use quorate_protocol::runtime::{Envelope, Refusal, Service};
-use quorate_replication::net::{Frame, FrameReader, WIRE_VERSION};
+use quorate_replication::net::{Frame, FrameReader, wire_version};
 
 const FROZEN: &str = include_str!("../fixtures/format-1/frames.hex");
 
@@ -27,7 +28,7 @@ fn specimens() -> [(&'static str, Frame); 6] {
 
 #[tokio::test]
 async fn frames_are_written_and_read_as_the_first_release_did() {
-    assert_eq!(WIRE_VERSION, "quorate/1");
+    assert_eq!(wire_version(FeatureLevel::FIRST), b"quorate/1");
     let mut lines = Vec::new();
     for (label, frame) in specimens() {
         // A new kind of frame needs a specimen, in a file of a new format.
@@ -44,4 +45,17 @@ async fn frames_are_written_and_read_as_the_first_release_did() {
         lines.push(format!("{label}: {digits}"));
     }
     assert_eq!(lines, FROZEN.lines().collect::<Vec<_>>());
+}
+
+#[test]
+fn a_refusal_of_a_later_release_leaves_its_request_in_doubt() {
+    let unknown = || Bytes::from_static(&[99, 1, 2]);
+    assert_eq!(
+        Frame::decode(&[5, 7], unknown()),
+        Ok(Frame::Answer(7, Err(Refusal::Lost)))
+    );
+    assert_eq!(
+        Frame::decode(&[1], unknown()),
+        Ok(Frame::Goodbye(Refusal::Lost))
+    );
 }

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use quorate::{Client, ErrorKind};
+use quorate_protocol::catalog::FeatureLevel;
 use quorate_protocol::codec::encode;
 use quorate_protocol::ids::Epoch;
 use quorate_protocol::node::{GetStatus, NodeRequest};
@@ -108,12 +109,72 @@ async fn there_is_no_plaintext_mode() {
 #[tokio::test]
 async fn an_unknown_wire_version_is_refused() {
     let cluster = Cluster::start(1);
-    let newer = Tls::speaking("quorate/2", &cluster.admin()).unwrap();
+    let newer = Tls::offering([FeatureLevel(99)], &cluster.admin()).unwrap();
     let error = dial(&cluster, &newer).await.err().unwrap();
     assert!(
         error.to_string().contains("NoApplicationProtocol"),
         "{error}"
     );
+}
+
+#[tokio::test]
+async fn the_highest_wire_version_that_both_ends_offer_is_used() {
+    let cluster = Cluster::start(1);
+    let address = cluster.nodes[0].address().to_string();
+    for (offered, agreed) in [(&[1][..], 1), (&[1, 2], 2), (&[99, 2, 1], 2)] {
+        let levels = offered.iter().copied().map(FeatureLevel);
+        let tls = Tls::offering(levels, &cluster.admin()).unwrap();
+        let (_, node) = tls.connect(&address).await.unwrap();
+        assert_eq!(node.level, FeatureLevel(agreed));
+    }
+}
+
+#[tokio::test]
+async fn what_a_later_release_sends_costs_only_its_own_request() {
+    let cluster = Cluster::start(1);
+    let tls = Tls::new(&cluster.admin()).unwrap();
+    let mut stream = dial(&cluster, &tls).await.unwrap();
+    let frames = [
+        // The first kind of frame that is not known, with a field and a body.
+        vec![2, 0, 1, 0, 0, 0, 6, 42, 42],
+        // Request 1, for service 99.
+        vec![5, 0, 1, 0, 0, 0, 3, 1, 99, 1, 1, 0],
+        request(2, Service::Quorum, Bytes::from_static(&[1, 99])),
+        request(3, Service::Node, encode(&NodeRequest::GetStatus(GetStatus))),
+    ];
+    stream.write_all(&frames.concat()).await.unwrap();
+    stream.flush().await.unwrap();
+    let (mut frames, mut answers) = (FrameReader::new(stream), Vec::new());
+    while answers.len() < 3 {
+        if let Frame::Answer(number, answer) = frames.next().await.unwrap() {
+            answers.push((
+                number,
+                answer.err().map(|why| why.to_string().contains("upgrade")),
+            ));
+        }
+    }
+    assert_eq!(answers, [(1, Some(true)), (2, Some(true)), (3, None)]);
+}
+
+#[tokio::test]
+async fn a_caller_of_the_first_release_is_told_to_upgrade() {
+    let cluster = Cluster::start(1);
+    let tls = Tls::offering([FeatureLevel::FIRST], &cluster.admin()).unwrap();
+    let mut stream = dial(&cluster, &tls).await.unwrap();
+    let since = encode(&CatalogRequest::Since(Since(Epoch(0))));
+    stream
+        .write_all(&request(1, Service::Catalog, since))
+        .await
+        .unwrap();
+    stream.flush().await.unwrap();
+    let mut frames = FrameReader::new(stream);
+    loop {
+        if let Frame::Answer(_, answer) = frames.next().await.unwrap() {
+            break assert!(
+                matches!(answer, Err(Refusal::NotPermitted(why)) if why.contains("upgrade"))
+            );
+        }
+    }
 }
 
 #[tokio::test]
@@ -123,7 +184,9 @@ async fn an_overlong_or_garbled_frame_ends_only_its_own_connection() {
     for frame in [
         &[1, 0, 255, 255, 255, 255, 2][..],
         &[255; 6],
-        &[1, 0, 0, 0, 0, 0, 99],
+        &[1, 0, 0, 0, 0, 0, 3],
+        &[2, 0, 0, 0, 0, 0, 5, 255],
+        &[0; 6],
     ] {
         let mut stream = dial(&cluster, &tls).await.unwrap();
         stream.write_all(frame).await.unwrap();

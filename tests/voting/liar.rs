@@ -282,7 +282,7 @@ impl Plot {
     fn propose(&mut self, step: &mut Step, side: Option<bool>, entries: Vec<Entry>) -> BatchId {
         let known = self.sides.get(&(side == Some(true)));
         let next = known.map_or(0, |(_, status)| status.position.round) + 1;
-        let round = (step.catalog().style == Default::default()).then_some(next);
+        let round = (step.catalog().style() == Default::default()).then_some(next);
         let event = self.append(step, side, Vec::new(), Some(Batch { round, entries }));
         BatchId { round, event }
     }

@@ -206,7 +206,7 @@ pub fn describe(cluster: &mut Cluster, nodes: &[NodeId]) -> String {
         .iter()
         .map(|(id, member)| (id.0, member.weight.0))
         .collect();
-    format!("{lines}{:?}, with weights {weights:?}", catalog.style)
+    format!("{lines}{:?}, with weights {weights:?}", catalog.style())
 }
 
 /// Every position that any honest node was ever seen at. Rolling back does not clear the record.

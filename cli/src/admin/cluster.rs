@@ -1,4 +1,4 @@
-//! `quorate cluster`: creating a cluster's folders, redirecting them, and backups.
+//! `quorate cluster`: creating a cluster's folders, redirecting them, backups and upgrades.
 
 use std::path::PathBuf;
 
@@ -6,6 +6,7 @@ use clap::{Args, Subcommand};
 use quorate::{Certificate, ClusterConfig};
 
 use super::backup::{Backup, Restore};
+use super::upgrade::Upgrade;
 use crate::failure::{Failure, Outcome};
 use crate::options::Options;
 use crate::output::{count, note};
@@ -21,6 +22,7 @@ pub(crate) enum Command {
     Backup(Backup),
     Restore(Restore),
     Redirect(Redirect),
+    Upgrade(Upgrade),
 }
 
 impl Command {
@@ -30,6 +32,7 @@ impl Command {
             Self::Backup(backup) => backup.run(options),
             Self::Restore(restore) => restore.run(options),
             Self::Redirect(redirect) => redirect.run(),
+            Self::Upgrade(upgrade) => upgrade.run(options),
         }
     }
 }

@@ -7,6 +7,7 @@ mod keyspace;
 mod member;
 mod status;
 mod table;
+mod upgrade;
 
 use clap::Subcommand;
 

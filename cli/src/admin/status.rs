@@ -119,6 +119,8 @@ fn describe(status: &Status) -> String {
             member.weight.to_string(),
             lag(status, member).map_or("-".into(), |commits| commits.to_string()),
             member.certificate_ends.clone().unwrap_or("-".into()),
+            member.release.clone().unwrap_or("-".into()),
+            (member.feature_level).map_or("-".into(), |level| level.to_string()),
         ]
     };
     let headings = [
@@ -128,6 +130,8 @@ fn describe(status: &Status) -> String {
         "WEIGHT",
         "LAG",
         "CERTIFICATE ENDS",
+        "RELEASE",
+        "LEVEL",
     ];
     parts.push(table(headings, status.members.iter().map(row)));
     parts.push(keyspace_table(&status.keyspaces));
@@ -137,9 +141,13 @@ fn describe(status: &Status) -> String {
         "connected"
     };
     let mut footer = format!(
-        "Cluster {}, {style}, catalog epoch {}.",
-        status.cluster, status.epoch
+        "Cluster {}, {style}, catalog epoch {}, feature level {}.",
+        status.cluster, status.epoch, status.feature_level
     );
+    let supports_more = |member: &MemberStatus| member.feature_level > Some(status.feature_level);
+    if status.members.iter().all(supports_more) {
+        footer += " Every member supports a higher level: see `quorate cluster upgrade`.";
+    }
     if !status.revoked.is_empty() {
         footer += &format!(" Revoked: {}.", status.revoked.join(", "));
     }

@@ -58,7 +58,7 @@ fn gets_a_byte(address: SocketAddr, credential: Option<&Path>) -> bool {
         }
         None => builder.with_no_client_auth(),
     };
-    config.alpn_protocols = vec![quorate_replication::net::WIRE_VERSION.into()];
+    config.alpn_protocols = vec![b"quorate/1".to_vec()];
     let connection = ClientConnection::new(Arc::new(config), address.ip().into()).unwrap();
     let socket = TcpStream::connect(address).unwrap();
     socket.set_read_timeout(Some(PATIENCE)).unwrap();

@@ -58,7 +58,7 @@ impl Catalog {
         Err(lacks(principal, right, keyspace))
     }
 
-    /// Checks that the principal may change members and revoke certificates.
+    /// Checks that the principal may change members, revoke certificates and upgrade.
     pub fn authorize_administrator(&self, principal: &Principal) -> Result<()> {
         self.check_admitted(principal)?;
         if principal.may_everywhere(Right::Admin) {

@@ -5,12 +5,12 @@ use std::sync::Arc;
 use quorate_engine::{Error, ErrorKind, Result};
 use serde::{Deserialize, Serialize};
 
-use super::{Catalog, KeyChange};
+use super::{Catalog, FeatureLevel, KeyChange};
 use crate::identity::{Principal, PublicKey, Right, Rights, check_name};
 use crate::ids::{Epoch, KeyspaceId, NodeId, Weight};
 use crate::policy::{Consistency, Policy};
 
-/// One step from a catalog to the next. All but the last two are an administrator's.
+/// One step from a catalog to the next. All but the reports are an administrator's.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Change {
     /// Creates a keyspace on the nodes that its policy names, or else on every active member.
@@ -97,6 +97,11 @@ pub enum Change {
         /// See [`Move::since`](super::Move::since).
         since: Epoch,
     },
+    /// Raises the feature level. Its author has checked that every member supports the new one.
+    Upgrade {
+        /// Higher than the present one.
+        level: FeatureLevel,
+    },
 }
 
 impl Change {
@@ -131,6 +136,7 @@ impl Catalog {
             Change::CaughtUp { keyspace, since } => {
                 next.catch_up(*keyspace, *since, self.reporter(author)?)
             }
+            Change::Upgrade { level } => next.raise_level(*level),
         }?;
         next.settle()
     }
@@ -177,7 +183,8 @@ impl Catalog {
             | Change::RemoveMember { .. }
             | Change::TransferWeight { .. }
             | Change::SetAddress { .. }
-            | Change::Revoke { .. } => self.authorize_administrator(author),
+            | Change::Revoke { .. }
+            | Change::Upgrade { .. } => self.authorize_administrator(author),
             Change::Joined | Change::CaughtUp { .. } => self.check_admitted(author),
         }
     }

@@ -9,6 +9,7 @@ mod address;
 mod change;
 mod charter;
 mod eviction;
+mod features;
 mod joint;
 mod keys;
 mod keyspaces;
@@ -25,6 +26,7 @@ use serde::{Deserialize, Serialize};
 pub use address::check_address;
 pub use change::Change;
 pub use eviction::Eviction;
+pub use features::{FeatureLevel, Style};
 pub use joint::{JointQuorum, Side};
 pub use keys::*;
 pub use keyspaces::{DEFAULT_KEYSPACE, Endorsement, KeyspaceEntry, MAX_KEYSPACES, Move, Protocol};
@@ -32,20 +34,11 @@ pub use members::{FULL_WEIGHT, MAX_MEMBERS, Member, Standing};
 pub use proof::{Attestation, Proof};
 pub use proposal::{Outcome, Proposal};
 
+use self::features::Features;
 use crate::codec::encode;
 use crate::identity::PublicKey;
 use crate::ids::{Digest, Epoch, KeyspaceId, NodeId, Weight};
 use crate::policy::Policy;
-
-/// When members vote.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Style {
-    /// After a majority has agreed on an order, so that a crash never splits a vote.
-    #[default]
-    Connected,
-    /// At once, so that no majority need ever be online together.
-    Epidemic,
-}
 
 /// One version of what the cluster has agreed on.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -54,8 +47,7 @@ pub struct Catalog {
     pub cluster: Digest,
     /// Rises by one with each change.
     pub epoch: Epoch,
-    /// Fixed when the cluster is created.
-    pub style: Style,
+    features: Features,
     /// The present members, joining and leaving ones included.
     pub members: BTreeMap<NodeId, Member>,
     /// Those that were members. Their numbers and keys are never used again.
@@ -74,13 +66,14 @@ impl Catalog {
     /// A cluster's first catalog. Members are numbered from 1, and all hold the keyspace `default`.
     pub fn genesis(
         cluster: Digest,
+        level: FeatureLevel,
         style: Style,
         members: impl IntoIterator<Item = Member>,
     ) -> Result<Self> {
         let mut catalog = Self {
             cluster,
             epoch: Epoch(1),
-            style,
+            features: Features::new(level, style),
             members: BTreeMap::new(),
             former: BTreeMap::new(),
             keyspaces: BTreeMap::new(),

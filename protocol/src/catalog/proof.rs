@@ -84,7 +84,7 @@ impl Catalog {
         }
         let counts = |node: &&NodeId| self.members.contains_key(node) && !evicted.contains(node);
         signers.iter().filter(counts).count() >= self.attestations_needed().min(voters).max(1)
-            && (self.style == Style::Epidemic || 2 * signed > total)
+            && (self.style() == Style::Epidemic || 2 * signed > total)
     }
 
     /// Refuses a successor that only a member which it shuts out could prove. That member may

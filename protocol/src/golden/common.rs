@@ -4,11 +4,11 @@ use bytes::Bytes;
 use quorate_engine::Config;
 
 use super::{Cluster, Frozen, Types, assert_verifies};
-use crate::catalog::{Attestation, Catalog, Change, Eviction, Proof, Proposal};
+use crate::catalog::{Attestation, Catalog, Change, Eviction, FeatureLevel, Proof, Proposal};
 use crate::codec::encode;
 use crate::coding::Code;
 use crate::ids::NodeId;
-use crate::node::{GetStatus, NodeRequest, Renew, stored_catalog};
+use crate::node::{GetRelease, GetStatus, NodeRequest, Renew, stored_catalog};
 use crate::policy::{Layout, Policy};
 use crate::runtime::{CatalogRequest, Propose, Refusal, Service, Since, Span, Storage};
 
@@ -46,6 +46,7 @@ fn types() {
         types.pin_made("catalog of a cluster", || Cluster::load().catalog);
         types.pin_reply::<Renew>("reply to a renewal or a proposal");
         types.pin_reply::<Propose>("reply to a renewal or a proposal");
+        types.pin_reply::<GetRelease>("release of a node");
     });
 }
 
@@ -95,6 +96,19 @@ fn each_change_makes_the_catalog_that_it_made_in_a_release() {
     }
     let evicted = catalog.evict(NodeId(3)).unwrap();
     frozen.same("the catalog after an eviction", &evicted.digest());
+}
+
+#[test]
+fn an_upgrade_makes_the_catalog_that_it_made_in_a_release() {
+    let (cluster, mut frozen) = (Cluster::load(), Frozen::open("upgrade"));
+    let Cluster { root, catalog, .. } = &cluster;
+    let level = FeatureLevel::EXTENSIBLE;
+    let proposal = Proposal::new(catalog, Change::Upgrade { level }, 99, &cluster.client).unwrap();
+    frozen.signed("proposal", &proposal, |it| it.verify(root).is_ok());
+    frozen.same(
+        "the catalog after it",
+        &catalog.commit(&proposal, root).unwrap(),
+    );
 }
 
 #[test]

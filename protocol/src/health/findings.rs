@@ -14,7 +14,7 @@ use super::{Survey, spare_nodes};
 use crate::catalog::{KeyspaceEntry, Member, Standing, Style};
 use crate::identity::{DAY, date};
 use crate::ids::Time;
-use crate::node::NodeStatus;
+use crate::node::{NodeStatus, Release};
 use crate::runtime::{Finding, Refusal, Severity};
 
 /// How long before its end a certificate is warned of.
@@ -62,6 +62,9 @@ pub(super) fn concerns(survey: &Survey) -> Vec<Concern> {
             Some(Ok(status)) => assessment.running_member(name, member, status),
             Some(Err(why)) => assessment.silent_member(name, member, why),
             None => assessment.silent_member(name, member, &Refusal::Lost),
+        }
+        if let Some(release) = survey.releases.get(&node) {
+            assessment.release(name, release);
         }
     }
     assessment.vote();
@@ -153,6 +156,17 @@ impl Assessment<'_> {
         }
     }
 
+    fn release(&mut self, name: &str, release: &Release) {
+        let level = self.survey.catalog.level();
+        if release.highest_level < level {
+            self.raise(
+                Health::Degraded,
+                format!("{name} runs release {release}, which does not support the cluster's feature level {level}"),
+                "restart it with a newer release",
+            );
+        }
+    }
+
     fn certificate(&mut self, name: &str, ends: Time) {
         let left = ends.since(self.survey.ended);
         if left < EXPIRY_WARNING {
@@ -169,7 +183,7 @@ impl Assessment<'_> {
 
     fn vote(&mut self) {
         let (catalog, up) = (&self.survey.catalog, self.survey.up());
-        if catalog.style == Style::Epidemic
+        if catalog.style() == Style::Epidemic
             || spare_voters(catalog, &up, self.survey.tolerance()).is_some()
         {
             return;
@@ -192,7 +206,7 @@ impl Assessment<'_> {
         let stopped = match spare_nodes(catalog, entry, &up, self.survey.tolerance()) {
             (None, None) => Some("neither be read nor written"),
             (None, Some(_)) => Some("be written but not read"),
-            (Some(_), None) if entry.is_voting() && catalog.style == Style::Epidemic => None,
+            (Some(_), None) if entry.is_voting() && catalog.style() == Style::Epidemic => None,
             (Some(_), None) => Some("be read but not written"),
             (Some(_), Some(_)) => None,
         };

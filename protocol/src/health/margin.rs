@@ -31,7 +31,7 @@ pub fn spare_nodes(
             .max(context);
         if entry.is_voting() {
             let votes = spare_voters(catalog, up, tolerance);
-            let fresh = if catalog.style == Style::Connected {
+            let fresh = if catalog.style() == Style::Connected {
                 votes
             } else {
                 Some(usize::MAX)
@@ -157,7 +157,7 @@ pub fn check_can_still_vote(
 ) -> Result<()> {
     let can_vote =
         |catalog: &Catalog| spare_voters(catalog, up, catalog.default_tolerance()).is_some();
-    if before.style == Style::Epidemic || can_vote(after) || !can_vote(before) {
+    if before.style() == Style::Epidemic || can_vote(after) || !can_vote(before) {
         return Ok(());
     }
     let down = after.voters().filter(|(node, _)| !up.contains(node));

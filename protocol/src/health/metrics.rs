@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::fmt::Write;
 
-use crate::catalog::Catalog;
+use crate::catalog::{Catalog, FeatureLevel};
 use crate::node::NodeStatus;
 use crate::runtime::Severity;
 
@@ -32,6 +32,12 @@ pub fn metrics(catalog: &Catalog, status: &NodeStatus) -> String {
         "certificate_end_timestamp_seconds",
         &[],
         status.certificate_ends.seconds(),
+    );
+    add("feature_level", &[], catalog.level().0.into());
+    add(
+        "feature_level_supported",
+        &[],
+        FeatureLevel::HIGHEST.0.into(),
     );
     add("members", &[], catalog.members.len() as u64);
     add("keyspaces", &[], catalog.keyspaces.len() as u64);

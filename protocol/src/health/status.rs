@@ -23,6 +23,8 @@ pub struct Status {
     pub cluster: String,
     /// How many changes the catalog has had.
     pub epoch: u64,
+    /// Which formats and rules the cluster uses. `Admin::upgrade` raises it.
+    pub feature_level: u32,
     /// Whether members vote without first agreeing on an order.
     pub epidemic: bool,
     /// Whether no member is joining or leaving, and no keyspace is moving.
@@ -53,6 +55,10 @@ pub struct MemberStatus {
     pub epoch: Option<u64>,
     /// The day on which its certificate ends, if it answered.
     pub certificate_ends: Option<String>,
+    /// The release of Quorate that it runs, such as `0.1.0`, if it answered.
+    pub release: Option<String>,
+    /// The highest feature level that it supports, if it answered.
+    pub feature_level: Option<u32>,
     /// Its own figures, named as its metrics are but without `quorate_`.
     pub figures: BTreeMap<String, u64>,
 }
@@ -98,7 +104,8 @@ impl Survey {
             concerns,
             cluster: catalog.cluster.to_string(),
             epoch: catalog.epoch.0,
-            epidemic: catalog.style == Style::Epidemic,
+            feature_level: catalog.level().0,
+            epidemic: catalog.style() == Style::Epidemic,
             settled: catalog.is_settled(),
             members: catalog
                 .members
@@ -129,6 +136,7 @@ impl Survey {
             ),
             None => (gauge.name.clone(), gauge.value),
         };
+        let release = self.releases.get(&node);
         MemberStatus {
             name: self.catalog.name_of(node),
             address: member.address.clone(),
@@ -141,6 +149,8 @@ impl Survey {
             up: report.is_some(),
             epoch: report.map(|status| status.epoch.0),
             certificate_ends: report.map(|status| date(status.certificate_ends)),
+            release: release.map(ToString::to_string),
+            feature_level: release.map(|release| release.highest_level.0),
             figures: own.map(figure).collect(),
         }
     }

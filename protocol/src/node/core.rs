@@ -9,22 +9,18 @@ use std::sync::Arc;
 use quorate_engine::{Error, ErrorKind, Keyspace, Result};
 use rand::SeedableRng;
 
+use super::release::{Release, check_caller, refusal_for};
+use super::tables::{TablesVersion, stored_catalog};
 use super::{NodeRequest, NodeStatus, OpenServers, Servers};
-use crate::catalog::Catalog;
+use crate::catalog::{Catalog, FeatureLevel};
 use crate::codec::decode;
 use crate::identity::{Chain, Credential, Role};
 use crate::ids::NodeId;
 use crate::runtime::{
     Call, Caller, Clock, Envelope, Output, Random, Refusal, Report, Server, Service, Severity,
-    ShareFiles, Step, Storage, Table, Ticket,
+    ShareFiles, Step, Storage, Ticket,
 };
 use crate::voting;
-
-const NODE: Table = Table::new(Service::Node, 0);
-const CATALOG_KEY: &[u8] = b"catalog";
-const VERSION_KEY: &[u8] = b"version";
-/// The version of every table's keys and records.
-const TABLES_VERSION: u32 = 1;
 
 /// The services that a rolled-back node must not serve: it has forgotten what it acknowledged.
 const NEED_WHOLE_STATE: [Service; 3] = [Service::Quorum, Service::Counter, Service::Causal];
@@ -74,6 +70,9 @@ pub struct Core {
     first_catalog: Arc<Catalog>,
     /// The catalog that the servers have been told of.
     announced: Arc<Catalog>,
+    tables_version: TablesVersion,
+    /// The level that the cluster has gone to, if this release does not support it.
+    unsupported_level: Option<FeatureLevel>,
     group: Group,
     /// Why the servers are closed, if they are.
     closed: Option<Refusal>,
@@ -95,13 +94,15 @@ struct Group {
 impl Core {
     /// Opens the servers from disk.
     pub fn open(setup: Setup, clock: Clock) -> Result<Self> {
+        let mut storage = Storage::new(setup.disk);
+        let tables_version = TablesVersion::open(&mut storage, &setup.first_catalog)?;
         let step = Step {
             id: setup.id,
             credential: setup.credential,
             tolerance: setup.tolerance,
             clock,
             random: Random::from_seed(setup.seed),
-            storage: Storage::new(setup.disk),
+            storage,
             shares: setup.shares,
             catalog: Arc::clone(&setup.first_catalog),
             outputs: Vec::new(),
@@ -112,13 +113,14 @@ impl Core {
             open_servers: setup.open_servers,
             announced: Arc::clone(&setup.first_catalog),
             first_catalog: setup.first_catalog,
+            tables_version,
+            unsupported_level: None,
             group: Group::default(),
             closed: None,
             unwritable: None,
             is_rolled_back: false,
             renewal: None,
         };
-        core.check_version()?;
         core.open_from_disk().map_err(|refusal| {
             let kind = match refusal {
                 Refusal::Damaged(_) => ErrorKind::Damaged,
@@ -152,6 +154,7 @@ impl Core {
         self.group.tickets.push(ticket);
         let replied = self.step.outputs.len();
         if let Err(refusal) = self.serve(caller, ticket, request) {
+            let refusal = refusal_for(caller, &self.step.catalog, refusal);
             self.step.refuse(ticket, refusal);
         }
         for output in &self.step.outputs[replied..] {
@@ -194,7 +197,7 @@ impl Core {
         };
         let outputs = mem::take(&mut self.step.outputs);
         let Err(failure) = outcome else {
-            if group.ticked && self.closed.is_some() {
+            if group.ticked && self.closed.is_some() && self.unsupported_level.is_none() {
                 self.reopen();
             }
             return Durable(outputs);
@@ -231,6 +234,7 @@ impl Core {
             Err(_) if may_have_joined => return Err(Refusal::Behind),
             Err(error) => return Err(error.into()),
         };
+        check_caller(caller, request.service, &self.step.catalog)?;
         if request.service == Service::Node {
             return self.serve_own(caller, ticket, decode(&request.body)?);
         }
@@ -252,7 +256,7 @@ impl Core {
         let mut servers = self.servers.iter_mut();
         let (_, server) = servers
             .find(|(services, _)| services.contains(&call.service))
-            .ok_or_else(|| Refusal::Invalid("the node has no such service".into()))?;
+            .ok_or_else(Refusal::unknown_request)?;
         let outcome = run(
             &mut **server,
             &mut self.step,
@@ -288,6 +292,9 @@ impl Core {
                 self.renewal = Some(renewed.chain).filter(|new| *new != self.step.credential.chain);
                 self.step.reply(reply_to, &());
             }
+            NodeRequest::GetRelease(request) => {
+                self.step.reply(ticket.expecting(&request), &Release::THIS);
+            }
         }
         Ok(())
     }
@@ -300,8 +307,11 @@ impl Core {
     /// Collects the servers' reports.
     pub fn status(&mut self) -> NodeStatus {
         let mut report = Report::default();
-        if let Some(why) = self.closed.as_ref().or(self.unwritable.as_ref()) {
-            let advice = "make room on its disk or mend it; if its data is damaged, replace it";
+        if let Some(level) = self.unsupported_level {
+            let advice = "restart it with a newer release";
+            report.finding(Severity::Danger, stopped_by(level).to_string(), advice);
+        } else if let Some(why) = self.closed.as_ref().or(self.unwritable.as_ref()) {
+            let advice = "make room on its disk or repair it; if its data is damaged, replace it";
             let message = format!("cannot use its storage: {why}");
             report.finding(Severity::Danger, message, advice);
         }
@@ -336,7 +346,13 @@ impl Core {
             return;
         }
         let new = self.step.catalog();
-        self.step.storage.save(NODE, CATALOG_KEY, &new);
+        if !new.level().is_supported() {
+            // The step may have applied later changes by the wrong rules, so none of it is kept.
+            self.unsupported_level = Some(new.level());
+            return self.abandon_group(stopped_by(new.level()));
+        }
+        self.tables_version
+            .save_catalog(&mut self.step.storage, &new);
         let old = mem::replace(&mut self.announced, new);
         debug_assert_eq!(
             old.cluster, self.announced.cluster,
@@ -350,24 +366,12 @@ impl Core {
         }
     }
 
-    fn check_version(&mut self) -> Result<()> {
-        match self.step.storage.load::<u32>(NODE, VERSION_KEY)? {
-            Some(TABLES_VERSION) => Ok(()),
-            Some(version) => Err(unknown_version(version)),
-            None => self.write_version(),
-        }
-    }
-
-    fn write_version(&mut self) -> Result<()> {
-        self.step.storage.save(NODE, VERSION_KEY, &TABLES_VERSION);
-        self.step.storage.commit(true)
-    }
-
     fn reopen(&mut self) {
         self.step.storage.discard();
         // A failed batch may yet turn out to be on disk. Once a later write has succeeded, the
         // engine has settled that, and what the servers read is final.
-        self.unwritable = self.write_version().err().map(Refusal::from);
+        let written = self.tables_version.commit(&mut self.step.storage);
+        self.unwritable = written.err().map(Refusal::from);
         self.closed = self.open_from_disk().err();
         if self.closed.is_some() {
             self.step.storage.discard();
@@ -378,9 +382,12 @@ impl Core {
     fn open_from_disk(&mut self) -> Result<(), Refusal> {
         self.servers.clear();
         self.step.catalog = Arc::clone(&self.announced);
-        let stored = self.step.storage.load(NODE, CATALOG_KEY)?;
+        let stored = stored_catalog(&self.step.storage)?;
         self.announced = stored.unwrap_or_else(|| Arc::clone(&self.first_catalog));
         self.step.catalog = Arc::clone(&self.announced);
+        if let Some(level) = self.unsupported_level {
+            return Err(stopped_by(level));
+        }
         self.is_rolled_back = voting::has_lost_state(&self.step.storage)?;
         self.servers = (self.open_servers)(&mut self.step)?;
         self.announce_catalog();
@@ -388,20 +395,11 @@ impl Core {
     }
 }
 
-/// The catalog in a node's database, if it has moved on from its first.
-pub fn stored_catalog(storage: &Storage) -> Result<Option<Arc<Catalog>>> {
-    match storage.load::<u32>(NODE, VERSION_KEY)? {
-        Some(TABLES_VERSION) | None => storage.load(NODE, CATALOG_KEY),
-        Some(version) => Err(unknown_version(version)),
-    }
-}
-
-fn unknown_version(version: u32) -> Error {
-    let message = format!(
-        "the node's data has format version {version}, and this release reads version \
-         {TABLES_VERSION}; use a newer release"
-    );
-    Error::new(ErrorKind::Unsupported, message)
+fn stopped_by(level: FeatureLevel) -> Refusal {
+    Refusal::NotReady(format!(
+        "has stopped, because its release {} does not support the cluster's feature level {level}",
+        Release::THIS
+    ))
 }
 
 /// Runs one step, and fails the group if storage failed the step halfway.

@@ -2,6 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::Release;
 use crate::identity::Chain;
 use crate::ids::{Epoch, Time};
 use crate::runtime::{Message, Report, Service, requests};
@@ -11,6 +12,7 @@ requests! {
     pub enum NodeRequest {
         GetStatus(GetStatus) -> NodeStatus,
         Renew(Renew) -> (),
+        GetRelease(GetRelease) -> Release,
     }
 }
 
@@ -26,6 +28,10 @@ pub struct GetStatus;
 /// stored: the node's status shows when it is in use.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Renew(pub Chain);
+
+/// Asks which release the node runs. Any caller with a valid certificate may.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct GetRelease;
 
 /// A node's own view of itself.
 #[derive(Clone, Debug, Serialize, Deserialize)]

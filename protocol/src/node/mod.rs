@@ -2,10 +2,14 @@
 
 mod core;
 mod message;
+mod release;
 mod renewal;
 mod servers;
+mod tables;
 
-pub use self::core::{Core, Durable, Setup, stored_catalog};
-pub use message::{GetStatus, NodeRequest, NodeStatus, Renew};
+pub use self::core::{Core, Durable, Setup};
+pub use message::{GetRelease, GetStatus, NodeRequest, NodeStatus, Renew};
+pub use release::Release;
 pub use renewal::deliver_certificate;
 pub use servers::{OpenServers, Servers, background_tasks, open_servers};
+pub use tables::stored_catalog;

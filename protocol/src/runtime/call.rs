@@ -4,6 +4,7 @@ use std::marker::PhantomData;
 use std::sync::Arc;
 
 use super::{Request, Service};
+use crate::catalog::FeatureLevel;
 use crate::identity::{Chain, Credential, Principal};
 use crate::ids::{Epoch, NodeId};
 
@@ -14,6 +15,8 @@ pub struct Caller {
     pub principal: Arc<Principal>,
     /// The certificates that show those.
     pub chain: Chain,
+    /// The highest feature level that both ends support. It must be sent nothing of a later one.
+    pub level: FeatureLevel,
 }
 
 impl From<&Credential> for Caller {
@@ -21,6 +24,7 @@ impl From<&Credential> for Caller {
         Self {
             principal: Arc::clone(&credential.principal),
             chain: credential.chain.clone(),
+            level: FeatureLevel::HIGHEST,
         }
     }
 }

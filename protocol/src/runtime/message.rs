@@ -100,6 +100,13 @@ pub enum Refusal {
 }
 
 impl Refusal {
+    /// For a request that cannot be decoded. One of a later release looks just like a damaged one.
+    pub fn unknown_request() -> Self {
+        let why =
+            "the node cannot decode the request; if it is of a newer release, upgrade the node";
+        Self::Invalid(why.into())
+    }
+
     /// Whether the node may have acted on the request all the same.
     pub fn may_have_acted(&self) -> bool {
         matches!(self, Self::Storage(_) | Self::Lost)
@@ -108,7 +115,7 @@ impl Refusal {
 
 impl From<Malformed> for Refusal {
     fn from(_: Malformed) -> Self {
-        Self::Invalid("the request cannot be decoded".into())
+        Self::unknown_request()
     }
 }
 

@@ -25,7 +25,7 @@ mod step;
 mod storage;
 
 pub(crate) use background::for_each_keyspace;
-pub(crate) use batcher::{Batch, Batcher, Unanswered, Waiter, Workers};
+pub(crate) use batcher::{Batcher, Unanswered, Waiter, Workers};
 pub use call::{Call, Caller, ReplyTo, Ticket};
 pub use catalog::{CatalogRequest, Propose, Since, propose, propose_if};
 pub use chunks::{SizeLimit, chunks_by_size};

@@ -6,7 +6,7 @@ use quorate_engine::{Error, Result};
 use serde::de::IgnoredAny;
 
 use super::armour::Armoured;
-use super::{VERSION, files, settings};
+use super::{files, settings};
 use quorate_protocol::catalog::Catalog;
 use quorate_protocol::identity::{Authority, Root, SecretKey};
 
@@ -42,7 +42,8 @@ pub(super) fn create(folder: &Path, authority: &Authority, catalog: &Catalog) ->
     catalog.store(&folder.join(CATALOG))?;
     let settings = format!(
         "# The root authority of a Quorate cluster. Keep this folder offline, and keep a copy.\n\
-         version = {VERSION}\n"
+         version = {}\n",
+        settings::version_for(catalog)
     );
     files::create(&folder.join(SETTINGS), settings.as_bytes())
 }

@@ -8,7 +8,7 @@ use serde::Deserialize;
 use zeroize::Zeroizing;
 
 use super::armour::Armoured;
-use super::{Redirects, VERSION, files, settings};
+use super::{Redirects, files, settings};
 use quorate_protocol::catalog::Catalog;
 use quorate_protocol::identity::{Chain, Credential, Role, Root, SecretKey, date};
 
@@ -116,7 +116,7 @@ impl ClientFile {
         Zeroizing::new(format!(
             "# The Quorate credential of {}. It holds a private key: keep it to yourself.\n\
              # It allows {} until {}.\n\
-             version = {VERSION}\n\n\
+             version = {}\n\n\
              certificate = '''\n{}'''\n\n\
              key = '''\n{}'''\n\n\
              root = '''\n{}'''\n\n\
@@ -124,6 +124,7 @@ impl ClientFile {
             principal.name,
             rights.join(", "),
             date(principal.not_after),
+            settings::version_for(&self.catalog),
             *chain.to_pem(),
             *key.to_pem(),
             *root.to_pem(),

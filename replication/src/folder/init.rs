@@ -7,7 +7,7 @@ use std::sync::Arc;
 use quorate_engine::{Error, Result};
 
 use super::{ClientFile, NodeFolder, Redirects, authority, files, now};
-use quorate_protocol::catalog::{Catalog, Member, Style};
+use quorate_protocol::catalog::{Catalog, FeatureLevel, Member, Style};
 use quorate_protocol::identity::{Authority, Credential, DAY, Terms};
 
 const AUTHORITY_FOLDER: &str = "authority";
@@ -88,6 +88,7 @@ impl ClusterConfig {
             credential: Arc::new(root.issue(&terms, random, now)?),
             catalog: Arc::new(Catalog::genesis(
                 root.root().cluster(),
+                FeatureLevel::HIGHEST,
                 self.style,
                 members,
             )?),

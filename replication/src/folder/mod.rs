@@ -1,7 +1,7 @@
 //! The files of nodes, clients and the root authority, and the calls that need nothing but those.
 //!
 //! Every file and folder is created for its owner alone, and is replaced whole or not at all.
-//! One [`VERSION`] covers all their formats.
+//! One version number covers all their formats.
 
 mod armour;
 mod authority;
@@ -29,7 +29,7 @@ pub(crate) use init::NODE_LIFETIME_DAYS;
 pub use issuer::{CertificateRequest, Issuer};
 pub use node::NodeFolder;
 pub use redirect::redirect;
-pub use settings::{Redirects, VERSION};
+pub use settings::Redirects;
 pub use shares::DiskShares;
 
 use quorate_protocol::ids::Time;

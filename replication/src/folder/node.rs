@@ -21,7 +21,7 @@ use quorate_engine::{Error, ErrorKind, Result};
 use serde::Deserialize;
 
 use super::armour::Armoured;
-use super::{DiskShares, Redirects, VERSION, files, settings};
+use super::{DiskShares, Redirects, files, settings};
 use quorate_protocol::catalog::{Catalog, check_address};
 use quorate_protocol::identity::{Chain, Credential, Role, Root, SecretKey};
 use quorate_protocol::ids::NodeId;
@@ -101,7 +101,7 @@ impl NodeFolder {
         credential.root.store(&path.join(ROOT))?;
         catalog.store(&path.join(CATALOG))?;
         let settings = Settings {
-            version: VERSION,
+            version: settings::version_for(catalog),
             listen: listen.to_owned(),
             redirects: Redirects::default(),
         };
@@ -119,6 +119,11 @@ impl NodeFolder {
 
     /// Gives a new folder a catalog in which it is a member.
     pub fn enrol(path: &Path, catalog: &Catalog) -> Result<()> {
+        let (mut stored, version) = (Settings::load(path)?, settings::version_for(catalog));
+        if stored.version < version {
+            stored.version = version;
+            stored.store(path)?;
+        }
         catalog.store(&path.join(CATALOG))
     }
 

@@ -7,10 +7,20 @@ use quorate_engine::{Error, ErrorKind, Result};
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 
-use quorate_protocol::catalog::check_address;
+use quorate_protocol::catalog::{Catalog, FeatureLevel, check_address};
 
-/// The version of credential files, node folders and authority folders.
-pub const VERSION: u32 = 1;
+/// The newest version of credential files, node folders and authority folders. It differs from
+/// version 1 only in that its catalog may be past the first feature level.
+const VERSION: u32 = 2;
+
+/// The oldest version that can hold `catalog`, so that older releases read a file while they can.
+pub(super) fn version_for(catalog: &Catalog) -> u32 {
+    if catalog.level() == FeatureLevel::FIRST {
+        1
+    } else {
+        VERSION
+    }
+}
 
 /// Addresses to dial in place of those in the catalog.
 ///
@@ -75,10 +85,10 @@ pub(super) fn parse<T: DeserializeOwned>(contents: &[u8], path: &Path, what: &st
         refuse(&format!("line {line}: {}", error.message()))
     };
     let Versioned { version } = toml::from_str(text).map_err(explain)?;
-    if version != VERSION {
+    if !(1..=VERSION).contains(&version) {
         let message = format!(
-            "{path} has format version {version}, and this release reads version {VERSION}; use a \
-             newer release"
+            "{path} has format version {version}, and this release reads versions up to \
+             {VERSION}; use a newer release"
         );
         return Err(Error::new(ErrorKind::Unsupported, message));
     }

@@ -157,7 +157,10 @@ impl Connection {
             let (stream, node) = tls.connect(address).await?;
             let (reader, writer) = tokio::io::split(stream);
             let mut reader = FrameReader::new(reader);
-            let greeting = reader.next().await?;
+            let mut greeting = reader.next().await?;
+            while greeting == Frame::Heartbeat {
+                greeting = reader.next().await?;
+            }
             io::Result::Ok((reader, writer, node, greeting))
         });
         let opened = opening.await.unwrap_or_else(|late| Err(late.into()));

@@ -5,6 +5,8 @@
 //! ```
 //!
 //! The header is a [`Header`] in postcard. The body is a request, a reply or a refusal.
+//!
+//! A frame of a later release costs at most its own request, and never the connection.
 
 use std::io;
 use std::time::Duration;
@@ -58,6 +60,11 @@ enum Header {
     Refusal(u64),
 }
 
+/// The position of [`Header::Request`].
+const REQUEST_KIND: u32 = 3;
+/// How many variants [`Header`] has.
+const KNOWN_KINDS: u32 = 6;
+
 impl Frame {
     /// Appends all but the body to `buffer`, and returns the body, which may be too large to copy.
     pub fn encode_head(self, buffer: &mut Vec<u8>) -> Bytes {
@@ -90,9 +97,14 @@ impl Frame {
 
     /// The frame whose header and body these are.
     pub fn decode(header: &[u8], body: Bytes) -> Result<Self, Malformed> {
-        Ok(match decode(header)? {
+        let Ok(known) = decode(header) else {
+            return Self::stand_in_for(header);
+        };
+        // A refusal of a later release says nothing here, not even that the node did not act.
+        let refusal = || decode(&body).unwrap_or(Refusal::Lost);
+        Ok(match known {
             Header::Welcome => Self::Welcome,
-            Header::Goodbye => Self::Goodbye(decode(&body)?),
+            Header::Goodbye => Self::Goodbye(refusal()),
             Header::Heartbeat => Self::Heartbeat,
             Header::Request(number, service, epoch, keyspace_epoch) => Self::Request(
                 number,
@@ -104,8 +116,27 @@ impl Frame {
                 },
             ),
             Header::Reply(number) => Self::Answer(number, Ok(body)),
-            Header::Refusal(number) => Self::Answer(number, Err(decode(&body)?)),
+            Header::Refusal(number) => Self::Answer(number, Err(refusal())),
         })
+    }
+
+    /// The known frame that has the effect which one of a later release should have: an unknown
+    /// kind does nothing, and a request for an unknown service is one that the node cannot decode.
+    fn stand_in_for(header: &[u8]) -> Result<Self, Malformed> {
+        match postcard::take_from_bytes::<u32>(header) {
+            Ok((KNOWN_KINDS.., _)) => Ok(Self::Heartbeat),
+            Ok((REQUEST_KIND, fields)) => {
+                let (number, _service, epoch, keyspace_epoch): (_, u32, _, _) = decode(fields)?;
+                let undecodable = Envelope {
+                    service: Service::Node,
+                    epoch,
+                    keyspace_epoch,
+                    body: Bytes::new(),
+                };
+                Ok(Self::Request(number, undecodable))
+            }
+            _ => Err(Malformed),
+        }
     }
 
     /// Roughly the memory that the frame holds, for the limits on queues.

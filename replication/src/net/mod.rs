@@ -30,4 +30,4 @@ pub(crate) use listener::{bind, listen};
 pub use local::LocalNode;
 pub(crate) use runtime::random_seed;
 pub use runtime::{Runtime, block_on};
-pub use tls::{Tls, WIRE_VERSION};
+pub use tls::{Tls, wire_version};

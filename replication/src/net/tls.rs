@@ -19,11 +19,9 @@ use tokio::io::BufReader;
 use tokio::net::TcpStream;
 use tokio_rustls::{TlsAcceptor, TlsConnector, TlsStream};
 
+use quorate_protocol::catalog::FeatureLevel;
 use quorate_protocol::identity::{Chain, Credential, Role, Root};
 use quorate_protocol::runtime::{Caller, Refusal};
-
-/// The version of everything that a connection carries, agreed on by ALPN.
-pub const WIRE_VERSION: &str = "quorate/1";
 
 /// rustls reads 4 KiB at a time, which would be a system call each without a buffer.
 const SOCKET_BUFFER_BYTES: usize = 64 << 10;
@@ -31,6 +29,11 @@ const SOCKET_BUFFER_BYTES: usize = 64 << 10;
 const ENCRYPTED_BUFFER_BYTES: usize = 512 << 10;
 
 pub(super) type Stream = TlsStream<BufReader<TcpStream>>;
+
+/// The name, in ALPN, of all that a connection carries at `level`.
+pub fn wire_version(level: FeatureLevel) -> Vec<u8> {
+    format!("quorate/{level}").into_bytes()
+}
 
 /// One credential's settings for both ends of a connection.
 pub struct Tls {
@@ -40,18 +43,21 @@ pub struct Tls {
 }
 
 impl Tls {
-    /// Settings for [`WIRE_VERSION`].
+    /// Offers every level that this release supports. The highest that both ends offer is used.
     pub fn new(credential: &Credential) -> Result<Self> {
-        Self::speaking(WIRE_VERSION, credential)
+        Self::offering(FeatureLevel::supported(), credential)
     }
 
-    /// Settings for another wire version, with which tests play another release.
-    pub fn speaking(version: &str, credential: &Credential) -> Result<Self> {
-        Self::configure(version, credential)
+    /// Offers `levels`, the preferred first. Tests play another release with this.
+    pub fn offering(
+        levels: impl IntoIterator<Item = FeatureLevel>,
+        credential: &Credential,
+    ) -> Result<Self> {
+        Self::configure(levels.into_iter().map(wire_version).collect(), credential)
             .map_err(|error| Error::invalid(format!("the credential cannot be used: {error}")))
     }
 
-    fn configure(version: &str, credential: &Credential) -> Result<Self, rustls::Error> {
+    fn configure(versions: Vec<Vec<u8>>, credential: &Credential) -> Result<Self, rustls::Error> {
         #[allow(
             deprecated,
             reason = "ring has no post-quantum key exchange, as the docs state"
@@ -79,8 +85,8 @@ impl Tls {
             .with_protocol_versions(&[&rustls::version::TLS13])?
             .with_client_cert_verifier(verifier)
             .with_single_cert(chain(), key())?;
-        client.alpn_protocols = vec![version.into()];
-        server.alpn_protocols = vec![version.into()];
+        client.alpn_protocols.clone_from(&versions);
+        server.alpn_protocols = versions;
         // A resumed TLS session would skip the check of the certificates.
         client.resumption = rustls::client::Resumption::disabled();
         server.send_tls13_tickets = 0;
@@ -120,12 +126,16 @@ impl Tls {
     }
 
     fn peer(&self, session: &CommonState) -> io::Result<Caller> {
-        if session.alpn_protocol().is_none() {
-            return Err(io::Error::other(rustls::Error::NoApplicationProtocol));
-        }
+        let agreed = session.alpn_protocol();
+        let level = FeatureLevel::supported().find(|&level| agreed == Some(&wire_version(level)));
+        let level = level.ok_or_else(|| io::Error::other(rustls::Error::NoApplicationProtocol))?;
         let chain = Chain::from_der(session.peer_certificates().unwrap_or_default());
         let principal = self.root.verify(&chain).map_err(io::Error::other)?;
-        Ok(Caller { principal, chain })
+        Ok(Caller {
+            principal,
+            chain,
+            level,
+        })
     }
 }
 
@@ -145,9 +155,8 @@ pub(super) fn refusal_for(error: &io::Error) -> Refusal {
             Refusal::NotPermitted("the node's cluster did not issue this credential".into())
         }
         Some(NoApplicationProtocol | AlertReceived(AlertDescription::NoApplicationProtocol)) => {
-            Refusal::Unreachable(format!(
-                "speaks another wire version than {WIRE_VERSION}; use the same release on both sides"
-            ))
+            let why = "shares no wire version with this program; upgrade the older of the two";
+            Refusal::Unreachable(why.into())
         }
         _ if error.raw_os_error().is_some() => Refusal::Unreachable(error.kind().to_string()),
         _ => Refusal::Unreachable(error.to_string()),

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use quorate_protocol::catalog::{Catalog, Change, Member, Style};
+use quorate_protocol::catalog::{Catalog, Change, FeatureLevel, Member, Style};
 use quorate_protocol::identity::{Authority, DAY, Terms, simulation};
 use quorate_protocol::ids::{NodeId, Time, Weight};
 use quorate_protocol::node::Servers;
@@ -12,6 +12,7 @@ use quorate_protocol::runtime::{Random, Step};
 use rand::SeedableRng;
 
 use crate::machine::{Disk, Machine, Wrap};
+use crate::seeds::setting;
 use crate::timeline::START;
 use crate::{Cluster, Conditions};
 
@@ -27,6 +28,7 @@ pub(crate) fn certificates_end() -> Time {
 pub struct Builder {
     seed: u64,
     nodes: u32,
+    level: FeatureLevel,
     style: Style,
     conditions: Conditions,
     keyspaces: Vec<(String, Policy)>,
@@ -41,6 +43,7 @@ impl Cluster {
         Builder {
             seed,
             nodes: 3,
+            level: setting("QUORATE_LEVEL").map_or(FeatureLevel::HIGHEST, FeatureLevel),
             style: Style::Connected,
             conditions: Conditions::PERFECT,
             keyspaces: Vec::new(),
@@ -61,6 +64,12 @@ impl Builder {
     /// Gives the cluster [`Style::Epidemic`].
     pub fn epidemic(mut self) -> Self {
         self.style = Style::Epidemic;
+        self
+    }
+
+    /// Starts at this feature level, in place of `QUORATE_LEVEL` or else the highest.
+    pub fn level(mut self, level: FeatureLevel) -> Self {
+        self.level = level;
         self
     }
 
@@ -128,8 +137,9 @@ impl Builder {
             let name = &node.principal.name;
             Member::new(name, &format!("{name}.invalid:7400"), node.key.public())
         });
-        let mut catalog = Catalog::genesis(authority.root().cluster(), self.style, members)
-            .expect("a valid first catalog");
+        let mut catalog =
+            Catalog::genesis(authority.root().cluster(), self.level, self.style, members)
+                .expect("a valid first catalog");
         for (name, policy) in self.keyspaces {
             let change = Change::CreateKeyspace { name, policy };
             catalog = catalog

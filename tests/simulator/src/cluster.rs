@@ -9,7 +9,7 @@ use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use quorate_protocol::catalog::Catalog;
+use quorate_protocol::catalog::{Catalog, FeatureLevel};
 use quorate_protocol::identity::{Authority, Credential, Terms};
 use quorate_protocol::ids::{KeyspaceId, NodeId, Time};
 use quorate_protocol::node::{Core, NodeStatus};
@@ -200,6 +200,18 @@ impl Cluster {
     pub fn client_at(&mut self, node: NodeId, credential: Arc<Credential>) -> Client {
         let catalog = Arc::clone(&self.machines[&node].first_catalog);
         self.start_client(node.into(), credential, catalog)
+    }
+
+    /// An administrator whose release supports no level above `level`, as its connections say.
+    pub fn client_of_level(&mut self, level: FeatureLevel) -> Client {
+        let host = Host::Client(self.processes as u32);
+        let (process, link) = self.start_process(host, self.admin(), self.catalog());
+        Arc::make_mut(&mut process.caller.lock()).level = level;
+        Client {
+            link,
+            host,
+            process: process.id,
+        }
     }
 
     fn start_client(

@@ -2,12 +2,13 @@
 
 use std::env;
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
+use std::str::FromStr;
 
 /// Runs `test` for `count` seeds, or for `QUORATE_SEEDS` of them, or for `QUORATE_SEED` alone.
 /// `QUORATE_FIRST_SEED` moves the start. `name` selects the calling test on the command line.
 pub fn seeds(name: &str, count: u64, mut test: impl FnMut(u64)) {
     let first = setting("QUORATE_FIRST_SEED").unwrap_or(0);
-    let seeds = match setting("QUORATE_SEED") {
+    let seeds = match setting::<u64>("QUORATE_SEED") {
         Some(seed) => seed..seed + 1,
         None => first..first + setting("QUORATE_SEEDS").unwrap_or(count),
     };
@@ -29,7 +30,7 @@ pub fn first_failing_seed<E>(
     (0..count).find_map(|seed| test(seed).err().map(|violation| (seed, violation)))
 }
 
-fn setting(name: &str) -> Option<u64> {
+pub(crate) fn setting<N: FromStr>(name: &str) -> Option<N> {
     let text = env::var(name).ok()?;
     let number = text.parse();
     Some(number.unwrap_or_else(|_| panic!("{name} must be a number, not {text:?}")))

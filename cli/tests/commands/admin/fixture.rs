@@ -1,24 +1,79 @@
-//! The folders of a stopped cluster, and a backup of it, as the first release wrote them. Every
-//! later release must open both. The keys in them guard nothing else.
+//! The folders of a stopped cluster in each format version, and a backup as the first release wrote
+//! it. Every later release must open them all. The keys in them guard nothing else.
 
 use std::fs;
 use std::path::{Path, PathBuf};
 
 use quorate_replication::folder::ClientFile;
 
-use super::{assert_every_kind_is_intact, becomes_healthy, fill_every_kind};
+use super::{assert_every_kind_is_intact, becomes_healthy, fill_every_kind, status};
 use crate::support::{Cluster, copy_folder};
 
-fn fixture() -> PathBuf {
-    Path::new(env!("CARGO_MANIFEST_DIR")).join("../tests/fixtures/cluster-1")
+const NEWEST_VERSION: u32 = 2;
+
+fn fixture(version: u32) -> PathBuf {
+    Path::new(env!("CARGO_MANIFEST_DIR")).join(format!("../tests/fixtures/cluster-{version}"))
+}
+
+#[test]
+fn the_folders_of_the_first_release_start_at_new_addresses_and_are_upgraded() {
+    let mut cluster = start_at_new_addresses(1);
+    let version_line = |cluster: &Cluster| {
+        let text = fs::read_to_string(cluster.credential()).unwrap();
+        text.lines()
+            .find(|line| line.starts_with("version"))
+            .map(str::to_owned)
+    };
+    assert!(
+        cluster
+            .ok("status")
+            .contains("see `quorate cluster upgrade`")
+    );
+    cluster
+        .run("cluster upgrade --dry-run")
+        .exits(0)
+        .says("Nothing was changed");
+    cluster.stop(3);
+    cluster
+        .run("cluster upgrade --timeout 2")
+        .exits(3)
+        .says("no answer came: n3");
+    cluster.start_node(3);
+    assert_eq!(status(&cluster)["feature_level"], 1);
+    assert_eq!(version_line(&cluster).unwrap(), "version = 1");
+
+    cluster
+        .run("cluster upgrade")
+        .exits(0)
+        .says("cannot be undone")
+        .says("from 1 to 2");
+    cluster
+        .run("cluster upgrade")
+        .exits(0)
+        .says("level 2 already");
+    assert_eq!(version_line(&cluster).unwrap(), "version = 2");
+    (1..=3).for_each(|node| cluster.kill(node));
+    (1..=3).for_each(|node| cluster.start_node(node));
+    assert_every_kind_is_intact(&cluster);
+    let status = status(&cluster);
+    assert_eq!(status["feature_level"], 2);
+    assert_eq!(status["members"][2]["release"], env!("CARGO_PKG_VERSION"));
+}
+
+#[test]
+fn the_folders_of_version_2_start_at_new_addresses() {
+    assert_eq!(status(&start_at_new_addresses(2))["feature_level"], 2);
 }
 
 /// This is also how an operator restores copies of all folders on other machines, years later.
-#[test]
-fn the_folders_of_the_first_release_start_at_new_addresses() {
+fn start_at_new_addresses(version: u32) -> Cluster {
     let mut cluster = Cluster::init(3, "");
     fs::remove_dir_all(cluster.sandbox.path("cluster")).unwrap();
-    copy_folder(&fixture().join("cluster"), &cluster.sandbox.path("cluster")).unwrap();
+    copy_folder(
+        &fixture(version).join("cluster"),
+        &cluster.sandbox.path("cluster"),
+    )
+    .unwrap();
     let catalog = ClientFile::read(cluster.credential()).unwrap().catalog;
     for (member, node) in catalog.members.values().zip(1..) {
         let map = format!("{}={}", member.address, cluster.address(node));
@@ -41,12 +96,13 @@ fn the_folders_of_the_first_release_start_at_new_addresses() {
     cluster.ok("add kept 0 --keyspace tally");
     becomes_healthy(&cluster);
     assert_every_kind_is_intact(&cluster);
+    cluster
 }
 
 #[test]
 fn a_backup_of_the_first_release_is_restored() {
     let cluster = Cluster::start(3);
-    copy_folder(&fixture().join("backup"), &cluster.sandbox.path("backup")).unwrap();
+    copy_folder(&fixture(1).join("backup"), &cluster.sandbox.path("backup")).unwrap();
     cluster.ok("cluster restore backup");
     assert_every_kind_is_intact(&cluster);
 }
@@ -55,7 +111,7 @@ fn a_backup_of_the_first_release_is_restored() {
 #[test]
 #[ignore = "writes the fixture, if it is missing"]
 fn write_the_fixture() {
-    if fixture().exists() {
+    if fixture(NEWEST_VERSION).exists() {
         return;
     }
     let mut cluster = Cluster::start(3);
@@ -63,11 +119,9 @@ fn write_the_fixture() {
     cluster.ok("cert revoke revoked");
     fill_every_kind(&cluster);
     cluster.ok("keyspace rekey dispersed");
-    cluster.ok("cluster backup backup --with-secrets");
     becomes_healthy(&cluster);
     (1..=3).for_each(|node| cluster.stop(node));
     fs::remove_dir_all(cluster.sandbox.path("cluster/admin.issued")).unwrap();
-    for folder in ["cluster", "backup"] {
-        copy_folder(&cluster.sandbox.path(folder), &fixture().join(folder)).unwrap();
-    }
+    let kept = fixture(NEWEST_VERSION).join("cluster");
+    copy_folder(&cluster.sandbox.path("cluster"), &kept).unwrap();
 }

@@ -8,6 +8,7 @@ mod killed;
 mod load;
 mod members;
 mod status;
+mod upgrade;
 
 use serde_json::Value;
 

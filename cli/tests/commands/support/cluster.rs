@@ -2,9 +2,10 @@
 
 use std::collections::BTreeMap;
 use std::net::{Ipv4Addr, SocketAddr, TcpListener};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicU8, Ordering};
 
+use super::sandbox::QUORATE;
 use super::{Ran, Sandbox, Server};
 
 /// Nodes are numbered from 1, as their names are.
@@ -25,11 +26,16 @@ impl Cluster {
 
     /// A new cluster with no node running. `flags` go to `cluster init`.
     pub fn init(nodes: usize, flags: &str) -> Self {
+        Self::init_with(Path::new(QUORATE), nodes, flags)
+    }
+
+    pub fn init_with(program: &Path, nodes: usize, flags: &str) -> Self {
         let sandbox = Sandbox::new();
         let addresses: Vec<_> = (0..nodes).map(|_| free_address()).collect();
         let member = |(address, node)| format!("--node n{node}={address} ");
         let members: String = addresses.iter().zip(1..).map(member).collect();
-        sandbox.ok(&format!("cluster init cluster {members} {flags}"));
+        let arguments = format!("cluster init cluster {members} {flags}");
+        Ran::of(&mut sandbox.command_of(program, &arguments)).ok();
         Self {
             servers: BTreeMap::new(),
             addresses,
@@ -55,10 +61,14 @@ impl Cluster {
     }
 
     pub fn start_node_with(&mut self, node: usize, flags: &str) {
+        self.start_node_of(Path::new(QUORATE), node, flags);
+    }
+
+    pub fn start_node_of(&mut self, program: &Path, node: usize, flags: &str) {
         assert!(!self.servers.contains_key(&node), "n{node} is running");
         let mut command = self
             .sandbox
-            .command(&format!("serve cluster/n{node} {flags}"));
+            .command_of(program, &format!("serve cluster/n{node} {flags}"));
         self.servers.insert(node, Server::start(&mut command));
     }
 

@@ -8,6 +8,9 @@ use std::{env, fmt, fs, thread};
 
 use tempfile::TempDir;
 
+/// The program under test.
+pub const QUORATE: &str = env!("CARGO_BIN_EXE_quorate");
+
 pub struct Sandbox {
     folder: TempDir,
 }
@@ -52,7 +55,12 @@ impl Sandbox {
 
     /// `quorate` with these arguments, which are split at spaces outside single quotes.
     pub fn command(&self, arguments: &str) -> Command {
-        let mut command = self.program(env!("CARGO_BIN_EXE_quorate"));
+        self.command_of(Path::new(QUORATE), arguments)
+    }
+
+    /// Like [`command`](Self::command), for another build of `quorate`.
+    pub fn command_of(&self, program: &Path, arguments: &str) -> Command {
+        let mut command = self.program(program);
         for (index, part) in arguments.split('\'').enumerate() {
             match index % 2 {
                 0 => command.args(part.split_whitespace()),
@@ -64,7 +72,7 @@ impl Sandbox {
 
     /// A line for `sh`, which finds `quorate` on its path.
     pub fn shell(&self, line: &str) -> Command {
-        let folder = Path::new(env!("CARGO_BIN_EXE_quorate")).parent().unwrap();
+        let folder = Path::new(QUORATE).parent().unwrap();
         let inherited = env::var_os("PATH").unwrap_or_default();
         let path = env::join_paths(
             [folder.to_owned()]
@@ -76,8 +84,8 @@ impl Sandbox {
         command
     }
 
-    fn program(&self, name: &str) -> Command {
-        let mut command = Command::new(name);
+    fn program(&self, name: impl AsRef<Path>) -> Command {
+        let mut command = Command::new(name.as_ref());
         command.current_dir(self.folder.path()).stdin(Stdio::null());
         for variable in ["QUORATE_DB", "QUORATE_CLUSTER", "QUORATE_LOG"] {
             command.env_remove(variable);

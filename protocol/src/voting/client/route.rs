@@ -64,7 +64,7 @@ impl Router {
     }
 
     pub(super) fn is_connected(&self) -> bool {
-        self.link.catalog().style == Style::Connected
+        self.link.catalog().style() == Style::Connected
     }
 
     /// A route that starts at the local node, or else at the last relay that served well.

@@ -110,6 +110,13 @@ impl RequestHandler<'_> {
         if proposal.base == catalog.epoch && !proposal.change.is_report() {
             catalog.apply(&proposal.change, &author)?;
         }
+        // Committing it would stop this node.
+        if let Change::Upgrade { level } = proposal.change
+            && !level.is_supported()
+        {
+            let why = format!("a member does not support feature level {level}; upgrade it first");
+            return Err(Refusal::Invalid(why));
+        }
         // The last such report lets a leaving member go, and it may still be needed as a witness.
         if matches!(proposal.change, Change::CaughtUp { .. })
             && let Some(reporter) = catalog.member_with_key(&author.key)

@@ -41,7 +41,7 @@ impl Admin {
             Change::RemoveMember { node } => Some((*node, false)),
             _ => None,
         };
-        if catalog.style == Style::Connected {
+        if catalog.style() == Style::Connected {
             check_keyspaces_go_on(&catalog, &after, &up)?;
         }
         if let Some((node, at_once)) = departure {

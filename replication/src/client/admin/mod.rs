@@ -19,7 +19,7 @@ pub use revocation::Revocation;
 use super::Client;
 use crate::net::block_on;
 use quorate_protocol::catalog::{Catalog, Change, Protocol};
-use quorate_protocol::health::{Status, Survey};
+use quorate_protocol::health::{Status, Survey, upgrade};
 use quorate_protocol::identity::Right;
 use quorate_protocol::quorum;
 use quorate_protocol::runtime::{Link, propose};
@@ -31,8 +31,9 @@ const HAND_OUT_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// Inspects and changes a cluster. Made by [`Client::admin`].
 ///
-/// Any client may ask for the status. Changing a keyspace takes the right `admin` over it, and any other change
-/// takes `admin:*`. A change is committed when its call returns, though data may still be moving.
+/// Any client may ask for the status. Changing a keyspace takes the right `admin` over it, and any
+/// other change takes `admin:*`. A change is committed when its call returns, though data may still
+/// be moving.
 ///
 /// ```no_run
 /// # use quorate_replication as quorate;
@@ -70,8 +71,8 @@ impl Admin {
         Self { dry_run, ..self }
     }
 
-    /// Asks every member for its state, and assesses the answers. Members that are down are part of the
-    /// status, not an error.
+    /// Asks every member for its state, and assesses the answers. Members that are down are part of
+    /// the status, not an error.
     ///
     /// Only a client can give a node the share of a key that it lacks, so this does that too.
     pub fn status(&self) -> Result<Status> {
@@ -92,13 +93,27 @@ impl Admin {
             match survey.hindrance() {
                 None => last_unblocked = link.clock().uptime,
                 Some(why) if link.clock().uptime - last_unblocked >= link.timeout() => {
-                    let message = format!("{why}; the work goes on by itself once that is mended");
+                    let message =
+                        format!("{why}; the work goes on by itself once that is put right");
                     return Err(Error::new(ErrorKind::Unavailable, message));
                 }
                 Some(_) => {}
             }
             block_on(link.sleep(POLL_INTERVAL));
         }
+    }
+
+    /// Raises the cluster's feature level to the highest that this release supports, and returns
+    /// the level in force. It does nothing if the cluster is there already.
+    ///
+    /// Every member must say, within the client's timeout, that it supports that level. Otherwise
+    /// this fails with [`ErrorKind::Unavailable`], and names those that are old or silent.
+    ///
+    /// There is no way back: afterwards, members cannot run an older release. Clients of release
+    /// 0.1.0 go on using the quorum, counter, monotonic and causal keyspaces that they know, until
+    /// one moves or is re-keyed. Their other calls fail, and say to upgrade.
+    pub fn upgrade(&self) -> Result<u32> {
+        Ok(block_on(upgrade(self.link(), self.dry_run))?.0)
     }
 
     /// Fetches the newest catalog that any member can prove.

@@ -141,7 +141,7 @@ impl Rounds {
     }
 
     pub(crate) fn is_connected(&self) -> bool {
-        self.ledger.catalog().style == Style::Connected
+        self.ledger.catalog().style() == Style::Connected
     }
 
     /// Whether this node has a state to vouch for, and is not known to have lost any.

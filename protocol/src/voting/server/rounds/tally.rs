@@ -245,7 +245,7 @@ impl Tally {
         if ledger.is_decided(&id) || self.has_seen(&id) {
             return Some(id);
         }
-        let is_epidemic = ledger.catalog().style == Style::Epidemic;
+        let is_epidemic = ledger.catalog().style() == Style::Epidemic;
         let entries = batch.entries.iter().map(|entry| entry.verify(root).ok());
         let body: Option<Arc<[VerifiedEntry]>> = entries.collect();
         let body = body.filter(|_| batch.round.is_none() == is_epidemic);

@@ -1,0 +1,87 @@
+//! Raising the cluster's feature level, once every member has said that it supports the new one.
+
+use std::collections::BTreeSet;
+use std::time::Duration;
+
+use quorate_engine::{Error, ErrorKind, Result};
+
+use super::Survey;
+use crate::catalog::{Catalog, Change, FeatureLevel};
+use crate::ids::NodeId;
+use crate::runtime::{Link, propose_if};
+
+const LEVEL: FeatureLevel = FeatureLevel::HIGHEST;
+const UPGRADE: Change = Change::Upgrade { level: LEVEL };
+const POLL: Duration = Duration::from_millis(200);
+
+/// Raises the level to the highest that this release supports, and returns the level in force.
+/// A dry run makes every check, and returns the level that would be.
+pub async fn upgrade(link: &Link, dry_run: bool) -> Result<FeatureLevel> {
+    let Some(ready) = await_ready_members(link).await? else {
+        return Ok(link.catalog().level());
+    };
+    if dry_run {
+        return Ok(LEVEL);
+    }
+    let has_no_new_member = |base: &Catalog| {
+        if base.members.keys().all(|node| ready.contains(node)) {
+            return Ok(());
+        }
+        let message = "a member was added meanwhile, and nothing was changed; run this again";
+        Err(Error::new(ErrorKind::Conflict, message))
+    };
+    match propose_if(link, UPGRADE, has_no_new_member).await {
+        // Another administrator may have been faster.
+        Err(error) if link.catalog().level() < LEVEL => Err(error),
+        _ => Ok(link.catalog().level()),
+    }
+}
+
+/// The members, once each has said that it supports the level; `None` if that is in force already.
+///
+/// They need not answer at the same time, since those of an epidemic cluster are rarely all up.
+async fn await_ready_members(link: &Link) -> Result<Option<BTreeSet<NodeId>>> {
+    let deadline = link.clock().uptime + link.timeout();
+    let mut ready = BTreeSet::new();
+    loop {
+        let time_left = deadline.saturating_sub(link.clock().uptime);
+        let survey = Survey::take(&link.with_timeout(time_left)).await?;
+        let catalog = &*survey.catalog;
+        if catalog.level() >= LEVEL {
+            return Ok(None);
+        }
+        catalog.apply(&UPGRADE, &survey.asker)?;
+        let releases = survey.releases.iter();
+        let (new, old): (Vec<_>, Vec<_>) =
+            releases.partition(|(_, release)| release.highest_level >= LEVEL);
+        ready.extend(new.into_iter().map(|(&node, _)| node));
+        let is_silent =
+            |node: &NodeId| !ready.contains(node) && !survey.releases.contains_key(node);
+        let silent: Vec<_> = catalog.members.keys().copied().filter(is_silent).collect();
+        if old.is_empty() && silent.is_empty() {
+            return Ok(Some(ready));
+        }
+        if !old.is_empty() || link.clock().uptime + POLL >= deadline {
+            let old = old.into_iter();
+            let old = old.map(|(&node, release)| format!("{} ({release})", catalog.name_of(node)));
+            return Err(not_ready(catalog, old.collect(), silent));
+        }
+        link.sleep(POLL).await;
+    }
+}
+
+fn not_ready(catalog: &Catalog, old: Vec<String>, silent: Vec<NodeId>) -> Error {
+    let mut message = format!(
+        "the cluster stays at feature level {}, because not every member is known to support \
+         level {LEVEL}",
+        catalog.level()
+    );
+    if !old.is_empty() {
+        message += &format!("; restart with a newer release: {}", old.join(", "));
+    }
+    if !silent.is_empty() {
+        let silent = catalog.list_of(silent);
+        message += &format!("; start, replace or remove, since no answer came: {silent}");
+    }
+    Error::new(ErrorKind::Unavailable, message)
+}
