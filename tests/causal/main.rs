@@ -4,6 +4,7 @@ mod campaign;
 mod changes;
 mod checker;
 mod costs;
+mod crowds;
 mod liar;
 mod lying_writers;
 mod sessions;

@@ -1,9 +1,119 @@
 //! Many callers on one client, whose batches wait for each other.
 
-use quorate_protocol::policy::Policy;
-use quorate_simulator::{Nemesis, seeds};
+use std::cell::RefCell;
+use std::collections::BTreeSet;
+use std::rc::Rc;
+use std::time::Duration;
 
-use crate::world::{SECOND, World, bytes};
+use bytes::Bytes;
+use quorate_engine::{ErrorKind, Result};
+use quorate_protocol::policy::Policy;
+use quorate_protocol::quorum::Handle;
+use quorate_protocol::quorum::message::QuorumRequest;
+use quorate_simulator::{Client, Nemesis, Task, Verdict, seeds};
+
+use crate::world::{SECOND, World, bytes, request_of};
+
+const MS: Duration = Duration::from_millis(1);
+/// How long after its deadline a caller may still wait for its batch's own error.
+const GRACE: Duration = Duration::from_millis(25);
+
+/// The keys of each intent that has been sent.
+type Sent = Rc<RefCell<BTreeSet<Vec<Bytes>>>>;
+
+/// Gives `verdict` on every prepare from now on, and notes its keys in `sent`.
+fn intercept_prepares(world: &mut World, sent: &Sent, verdict: fn() -> Verdict) {
+    let sent = Rc::clone(sent);
+    world.intercept(move |message| match request_of(message) {
+        Some(QuorumRequest::Prepare(prepare)) if message.is_request() => {
+            let keys = prepare.intent.changes.iter().map(|it| it.key.clone());
+            sent.borrow_mut().insert(keys.collect());
+            verdict()
+        }
+        _ => Verdict::Deliver,
+    });
+}
+
+/// Starts a put, and runs until it is queued or sent. The task also tells how long the put took.
+fn start_put(
+    world: &mut World,
+    (client, handle): &(Client, Handle),
+    key: &'static str,
+) -> Task<(Result<()>, Duration)> {
+    let (link, handle) = (client.link.clone(), handle.clone());
+    let task = world.spawn(client, async move {
+        let started = link.clock().uptime;
+        let outcome = handle.put(bytes(key), Some(bytes("value"))).await;
+        (outcome, link.clock().uptime - started)
+    });
+    world.run_for(20 * MS);
+    task
+}
+
+/// Each timeout has a queue of its own, so the deadlines in a batch differ by when its calls began.
+#[test]
+fn puts_that_share_a_batch_keep_their_own_deadlines() {
+    let (mut world, sent) = (World::on(3, Policy::quorum()), Sent::default());
+    let (client, handle) = world.new_client();
+    let caller = (client, handle.with_timeout(SECOND));
+    intercept_prepares(&mut world, &sent, || Verdict::Delay(400 * MS));
+    let in_flight = ["first", "second"].map(|key| start_put(&mut world, &caller, key));
+    let early = start_put(&mut world, &caller, "early");
+    world.run_for(300 * MS);
+    let late = start_put(&mut world, &caller, "late");
+    intercept_prepares(&mut world, &sent, || Verdict::Hold);
+    world.run_for(800 * MS);
+    assert!(sent.borrow().contains(&vec![bytes("early"), bytes("late")]));
+
+    let (outcome, took) = early.take().expect("the early put has given up");
+    let error = outcome.unwrap_err();
+    assert_eq!(error.kind(), ErrorKind::Unavailable);
+    assert!(error.may_have_happened());
+    assert!((SECOND..SECOND + GRACE).contains(&took), "{took:?}");
+    assert!(!late.has_ended(), "the batch ended with its first deadline");
+
+    world.stop_intercepting();
+    world.release_held();
+    for (outcome, _) in world.join(in_flight.into_iter().chain([late])) {
+        outcome.unwrap();
+    }
+    assert_eq!(world.get("late"), Some(bytes("value")));
+}
+
+#[test]
+fn a_put_that_times_out_in_the_queue_has_not_happened_and_never_does() {
+    let (mut world, sent) = (World::on(3, Policy::quorum()), Sent::default());
+    let (client, handle) = world.new_client();
+    let timeout = 400 * MS;
+    let caller = (client, handle.with_timeout(timeout));
+    // It learns the nodes' clocks so late that two puts with later deadlines get ahead of it.
+    world.intercept(|message| match request_of(message) {
+        Some(QuorumRequest::GetClock(_)) if message.is_request() => Verdict::Delay(300 * MS),
+        _ => Verdict::Deliver,
+    });
+    let queued = start_put(&mut world, &caller, "queued");
+    world.run_for(200 * MS);
+    intercept_prepares(&mut world, &sent, || Verdict::Hold);
+    let in_flight = ["first", "second"].map(|key| start_put(&mut world, &caller, key));
+
+    let (outcome, took) = world.join([queued]).remove(0);
+    let error = outcome.unwrap_err();
+    assert_eq!(error.kind(), ErrorKind::Unavailable);
+    assert!(error.to_string().contains("took the write"), "{error}");
+    assert!(!error.may_have_happened());
+    assert!((timeout..timeout + GRACE).contains(&took), "{took:?}");
+
+    // This put's batch would have the time to carry out whatever is still queued.
+    let next = start_put(&mut world, &caller, "next");
+    intercept_prepares(&mut world, &sent, || Verdict::Deliver);
+    world.release_held();
+    for (outcome, _) in world.join(in_flight.into_iter().chain([next])) {
+        outcome.unwrap();
+    }
+    world.settle();
+    assert_eq!(world.get("queued"), None);
+    assert!(sent.borrow().iter().flatten().all(|key| key != "queued"));
+}
 
 /// Caller `n` leaves after `n` puts, so that every batch waits for someone who does not return.
 #[test]
