@@ -6,7 +6,7 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use bytes::Bytes;
-use quorate_protocol::catalog::Catalog;
+use quorate_protocol::catalog::{Catalog, FeatureLevel};
 use quorate_protocol::identity::Credential;
 use quorate_protocol::ids::{Epoch, NodeId, Time};
 use quorate_protocol::node::Servers;
@@ -47,6 +47,8 @@ pub enum Kind {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Request {
     pub caller: u8,
+    /// The feature level of the caller's connection.
+    pub level: FeatureLevel,
     pub wants_reply: bool,
     pub service: Service,
     pub epoch: Epoch,
@@ -150,6 +152,7 @@ impl Server for Recorder {
         let caller = keys.position(|key| key == call.caller.principal.key);
         let request = Request {
             caller: caller.expect("the scene lists every caller") as u8,
+            level: call.caller.level,
             wants_reply: call.ticket != Ticket::NONE,
             service: call.service,
             epoch: call.epoch,

@@ -6,13 +6,13 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use quorate_protocol::runtime::propose;
-use quorate_protocol::catalog::Change;
+use quorate_protocol::catalog::{Change, FeatureLevel};
 use quorate_protocol::identity::Credential;
 use quorate_protocol::ids::{KeyspaceId, NodeId, Weight};
-use quorate_protocol::runtime::{Link, Span, Writes};
+use quorate_protocol::policy::{Consistency, Layout, Policy};
+use quorate_protocol::runtime::{Link, Span, Writes, propose};
 use quorate_protocol::secrecy::{Keyring, deal, rekey};
-use quorate_replication::{Consistency, Layout, Policy, Rebuild, causal, counter, quorum, voting};
+use quorate_protocol::{causal, counter, quorum, voting};
 use quorate_simulator::{Builder, Cluster};
 
 use crate::recording::Scene;
@@ -39,7 +39,8 @@ pub fn clusters() -> impl Iterator<Item = Cluster> {
         Policy::voting().secret(2),
     ];
     let with = |policy| Cluster::builder(1).nodes(4).keyspace(KEYSPACE, policy);
-    let epidemic = with(Policy::voting()).epidemic();
+    // This one also starts at the first feature level, and is upgraded.
+    let epidemic = with(Policy::voting()).epidemic().level(FeatureLevel::FIRST);
     // Needing no votes, a lone node commits even a transaction that its recording never had.
     let lone = with(Policy::voting()).nodes(1);
     let builders = policies.into_iter().map(with).chain([epidemic, lone]);
@@ -87,7 +88,7 @@ pub fn play(cluster: &mut Cluster) -> Vec<Scene> {
         });
     }
     let changes = if entry.is_voting() {
-        changes_of_the_cluster(first, last)
+        changes_of_the_cluster(first, last, cluster.catalog().level())
     } else if entry.policy.faulty() == 0 {
         let nodes = nodes[..3].to_vec();
         let keyspace = entry.id;
@@ -113,7 +114,7 @@ pub fn play(cluster: &mut Cluster) -> Vec<Scene> {
     scenes
 }
 
-fn changes_of_the_cluster(first: NodeId, last: NodeId) -> Vec<Change> {
+fn changes_of_the_cluster(first: NodeId, last: NodeId, level: FeatureLevel) -> Vec<Change> {
     let mut changes = vec![
         Change::CreateKeyspace {
             name: "new".into(),
@@ -135,6 +136,9 @@ fn changes_of_the_cluster(first: NodeId, last: NodeId) -> Vec<Change> {
         from: last,
         to: first,
         weight: Weight(1),
+    }));
+    changes.extend((level < FeatureLevel::HIGHEST).then_some(Change::Upgrade {
+        level: FeatureLevel::HIGHEST,
     }));
     changes
 }
@@ -202,7 +206,9 @@ impl User {
                 handle.load(writes).await?;
                 handle.scan(Span::ALL, 10).await?;
                 handle.save_context().await?;
-                handle.rebuild_context(Rebuild::FromAvailableNodes).await
+                handle
+                    .rebuild_context(causal::Rebuild::FromAvailableNodes)
+                    .await
             }
         }
     }

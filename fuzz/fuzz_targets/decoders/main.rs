@@ -1,9 +1,10 @@
-//! Every decoder of the replication crate on any bytes. The first byte picks one.
+//! Every decoder of the protocol and replication crates on any bytes. The first byte picks one.
 //!
 //! None panics or makes a huge allocation, and what decodes can be encoded and decoded to the same.
 
 #![no_main]
 
+mod frames;
 mod samples;
 mod table;
 

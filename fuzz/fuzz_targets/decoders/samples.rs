@@ -8,23 +8,28 @@ use std::sync::{Arc, LazyLock};
 
 use bytes::Bytes;
 use quorate_fuzz::workload::{self, KEYSPACE};
-use quorate_protocol::catalog::{self, Catalog, Dealing, KeyspaceEntry};
+use quorate_protocol::catalog::{Catalog, Dealing, FeatureLevel, KeyspaceEntry};
+use quorate_protocol::causal::{CausalRequest, StoreBatch};
 use quorate_protocol::codec::{decode, encode};
 use quorate_protocol::gossip::{self, Conviction};
 use quorate_protocol::identity::{Chain, Credential, Signature};
 use quorate_protocol::ids::{Digest, KeyEpoch, NodeId, Time};
+use quorate_protocol::node::{GetRelease, NodeRequest, NodeStatus, Release};
+use quorate_protocol::policy::{Layout, Policy};
 use quorate_protocol::quorum::intent::Content;
 use quorate_protocol::quorum::part::Part;
 use quorate_protocol::quorum::version::Version;
-use quorate_protocol::runtime::{Envelope, Refusal, Service, ShareFiles};
+use quorate_protocol::runtime::{
+    CatalogRequest, Envelope, InKeyspace, Propose, Refusal, Service, ShareFiles,
+};
 use quorate_protocol::secrecy::{Cipher, Keyring, deal, read_share};
 use quorate_protocol::voting::message::{self as voting, PeerMessage};
 use quorate_replication::folder::{ClientFile, NodeFolder, Redirects};
 use quorate_replication::net::Frame;
-use quorate_replication::{Layout, Policy, causal};
 use quorate_simulator::{self as simulator, Cluster, Verdict};
 
-use crate::table::{Pieces, write_frame};
+use crate::frames::{self, write_frame};
+use crate::table::Pieces;
 
 pub static SAMPLES: LazyLock<Samples> = LazyLock::new(Samples::gather);
 
@@ -34,6 +39,7 @@ pub struct Samples {
     pub now: Time,
     pub admin: Arc<Credential>,
     pub catalog: Arc<Catalog>,
+    pub status: NodeStatus,
     pub causal: Arc<KeyspaceEntry>,
     pub dealing: Dealing,
     pub cipher: Cipher,
@@ -50,6 +56,7 @@ impl Samples {
         workload::clusters().for_each(|cluster| pool.add_traffic(cluster));
         pool.add_pieces();
         pool.add_texts();
+        pool.add_releases();
 
         let secret = Policy::quorum().secret(2).write_secret(2);
         let builder = Cluster::builder(1).nodes(4);
@@ -57,7 +64,8 @@ impl Samples {
         let mut cluster = builder.keyspace("secret", secret).build();
         let (dealing, cipher) = pool.add_secrets(&mut cluster);
         let node_folder = pool.add_credentials(&cluster);
-        pool.add(encode(&cluster.status(NodeId(1))));
+        let status = cluster.status(NodeId(1));
+        pool.add(encode(&status));
         pool.add(encode(&cluster.catalog()));
         pool.add(Version::default().to_bytes().to_vec());
         let catalog = cluster.first_catalog();
@@ -67,6 +75,7 @@ impl Samples {
             admin: cluster.admin(),
             causal: Arc::clone(catalog.keyspace_named(KEYSPACE).unwrap()),
             catalog,
+            status,
             dealing,
             cipher,
             node_folder,
@@ -124,7 +133,7 @@ impl Pool {
     fn add_contents(&mut self, Envelope { service, body, .. }: &Envelope) {
         match service {
             Service::Catalog => {
-                if let Ok(catalog::Request::Propose(proposal)) = decode(body) {
+                if let Ok(CatalogRequest::Propose(Propose(proposal))) = decode(body) {
                     self.add(encode(&proposal));
                 }
             }
@@ -148,8 +157,8 @@ impl Pool {
                 }
             }
             Service::Causal => {
-                if let Ok(quorate_protocol::runtime::InKeyspace { request, .. }) = decode(body)
-                    && let causal::CausalRequest::StoreBatch(causal::StoreBatch { batch, .. }) = request
+                if let Ok(InKeyspace { request, .. }) = decode(body)
+                    && let CausalRequest::StoreBatch(StoreBatch { batch, .. }) = request
                 {
                     self.add(encode(&batch));
                     self.add(encode(&(1_u32, &batch, &batch)));
@@ -175,6 +184,20 @@ impl Pool {
                 self.keep(encode::<Pieces>(&(policy, nodes, content, parts)));
             }
         }
+    }
+
+    /// What members of the first release, of this one and of a later one send.
+    fn add_releases(&mut self) {
+        self.keep(encode(&NodeRequest::GetRelease(GetRelease)));
+        self.keep(encode(&Release::FIRST));
+        self.keep(encode(&Release::THIS));
+        self.keep(frames::of_a_later_release());
+
+        let catalog_at = |level| Cluster::builder(1).nodes(4).level(level).build().catalog();
+        for level in FeatureLevel::supported() {
+            self.keep(encode(&catalog_at(level)));
+        }
+        self.keep(with_later_fields(&catalog_at(FeatureLevel::EXTENSIBLE)));
     }
 
     fn add_texts(&mut self) {
@@ -243,4 +266,17 @@ impl Pool {
         }
         files
     }
+}
+
+/// The encoding of `catalog` at a later level, with a field for the cluster, a member and a
+/// keyspace. This release cannot make such a catalog, but must read one.
+fn with_later_fields(catalog: &Catalog) -> Vec<u8> {
+    let (head, whole) = (encode(&(catalog.cluster, catalog.epoch)), encode(catalog));
+    // The extensible form, the level, the style, and the number of fields.
+    let (present, later) = ([2, 2, 0, 0], [2, 9, 0, 3]);
+    let tail = whole[head.len()..].strip_prefix(&present).unwrap();
+    let fields = [&[0, 1, 1, b'c'][..], &[1, 1, 1, 1, b'm'], &[2, 1, 1, 0]].concat();
+    let encoding = [&head[..], &later, &fields, tail].concat();
+    assert_eq!(encode(&decode::<Catalog>(&encoding).unwrap()), encoding);
+    encoding
 }

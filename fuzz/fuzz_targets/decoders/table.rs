@@ -4,36 +4,34 @@ use std::fmt::Display;
 use std::fs;
 use std::path::Path;
 use std::str::FromStr;
-use std::sync::{Arc, LazyLock};
+use std::sync::Arc;
 
 use bytes::Bytes;
-use quorate_fuzz::allocator;
 use quorate_fuzz::fields::{alter, edit};
-use quorate_protocol::catalog::{self, Catalog, Proof, Proposal, check_address};
+use quorate_protocol::catalog::{Catalog, Proof, Proposal, check_address};
 use quorate_protocol::codec::{decode, encode};
 use quorate_protocol::gossip::{Conviction, Event};
 use quorate_protocol::identity::{Chain, Root, SecretKey};
-use quorate_protocol::ids::NodeId;
-use quorate_protocol::node::{NodeRequest, NodeStatus};
+use quorate_protocol::ids::{NodeId, Time};
+use quorate_protocol::node::{NodeRequest, NodeStatus, Release};
 use quorate_protocol::quorum::intent::Content;
 use quorate_protocol::quorum::message as quorum;
 use quorate_protocol::quorum::outcome::{Commit, Row};
 use quorate_protocol::quorum::part::{Part, rebuild};
 use quorate_protocol::quorum::signed::Stamp;
 use quorate_protocol::quorum::version::Version;
-use quorate_protocol::runtime::{MAX_MESSAGE_BYTES, Random, Refusal};
+use quorate_protocol::runtime::{CatalogRequest, InKeyspace, Random, Refusal};
 use quorate_protocol::secrecy::{self, Half, Held, Share, read_share};
 use quorate_protocol::voting::batch::{Payload, realm};
 use quorate_protocol::voting::message as voting;
 use quorate_protocol::voting::submission::{Contents, Submission};
+use quorate_protocol::{causal, counter, health};
 use quorate_replication::folder::{ClientFile, NodeFolder, read_chain};
-use quorate_replication::net::{Frame, FrameReader};
 use quorate_replication::{Consistency, Equivocation, Grant, Layout, Policy, Spread, SubmissionId};
-use quorate_replication::{admin, causal, counter};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
-use tokio::runtime::{Builder, Runtime};
 
+use crate::frames;
 use crate::samples::SAMPLES;
 
 pub struct Decoder {
@@ -44,19 +42,25 @@ pub struct Decoder {
 }
 
 pub const DECODERS: &[Decoder] = &[
-    raw(frames),
+    raw(frames::read_all),
     // Requests.
     plain::<NodeRequest>(),
-    plain::<catalog::Request>(),
+    plain::<CatalogRequest>(),
     plain::<voting::PeerMessage>(),
     plain::<voting::VotingRequest>(),
-    plain::<quorate_protocol::runtime::InKeyspace<quorum::QuorumRequest>>(),
+    plain::<InKeyspace<quorum::QuorumRequest>>(),
     plain::<counter::CounterRequest>(),
-    plain::<quorate_protocol::runtime::InKeyspace<causal::CausalRequest>>(),
+    plain::<InKeyspace<causal::CausalRequest>>(),
     plain::<secrecy::SecrecyRequest>(),
     // Replies.
     plain::<Refusal>(),
+    plain::<()>(),
+    plain::<bool>(),
+    plain::<Time>(),
+    plain::<Bytes>(),
+    plain::<Option<Bytes>>(),
     typed::<NodeStatus>(node_status),
+    typed::<Release>(release),
     typed::<Proof>(catalog_proof),
     plain::<voting::AskReply>(),
     plain::<voting::NoticeReply>(),
@@ -74,6 +78,7 @@ pub const DECODERS: &[Decoder] = &[
     plain::<quorum::ValidateReply>(),
     plain::<counter::ProbeReply>(),
     plain::<Option<counter::RecordPage>>(),
+    plain::<counter::PageSummary>(),
     plain::<causal::Listing>(),
     plain::<Vec<causal::Batch>>(),
     plain::<Vec<causal::SavedContext>>(),
@@ -157,43 +162,28 @@ fn text<T: FromStr + Display + PartialEq>(bytes: &[u8]) -> bool {
     true
 }
 
-pub fn write_frame(frame: Frame) -> Vec<u8> {
-    let mut bytes = Vec::new();
-    let body = frame.encode_head(&mut bytes);
-    [&bytes, &body[..]].concat()
-}
-
-fn frames(bytes: &[u8]) -> bool {
-    static RUNTIME: LazyLock<Runtime> =
-        LazyLock::new(|| Builder::new_current_thread().enable_time().build().unwrap());
-    let mut has_any = false;
-    let read = async {
-        let mut reader = FrameReader::new(bytes);
-        while let Ok(frame) = reader.next().await {
-            let written = write_frame(frame.clone());
-            assert_eq!(FrameReader::new(&written[..]).next().await.unwrap(), frame);
-            has_any = true;
-        }
-    };
-    // A reader sets aside what a frame claims, up to the limit. Quotas bound the sum.
-    allocator::with_limit(MAX_MESSAGE_BYTES + (1 << 20), || RUNTIME.block_on(read));
-    has_any
-}
-
 fn node_status(bytes: &[u8]) -> bool {
-    then(bytes, |status: NodeStatus| {
-        let catalog = Arc::clone(&SAMPLES.catalog);
-        admin::metrics(&catalog, &status);
-        let answer = |&node| (node, Ok(status.clone()));
-        let survey = admin::Survey {
-            answers: catalog.members.keys().map(answer).collect(),
-            catalog,
-            asker: Arc::clone(&SAMPLES.admin.principal),
-            began: SAMPLES.now,
-            ended: SAMPLES.now,
-        };
-        survey.status()
-    })
+    then(bytes, |status| cluster_status(&status, Release::THIS))
+}
+
+fn release(bytes: &[u8]) -> bool {
+    then(bytes, |release| cluster_status(&SAMPLES.status, release))
+}
+
+/// What an administrator is shown when every member gives these answers.
+fn cluster_status(status: &NodeStatus, release: Release) -> health::Status {
+    let catalog = Arc::clone(&SAMPLES.catalog);
+    health::metrics(&catalog, status);
+    let members = || catalog.members.keys().copied();
+    let survey = health::Survey {
+        answers: members().map(|node| (node, Ok(status.clone()))).collect(),
+        releases: members().map(|node| (node, release)).collect(),
+        catalog,
+        asker: Arc::clone(&SAMPLES.admin.principal),
+        began: SAMPLES.now,
+        ended: SAMPLES.now,
+    };
+    survey.status()
 }
 
 fn catalog_proof(bytes: &[u8]) -> bool {

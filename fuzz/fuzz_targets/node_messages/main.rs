@@ -16,6 +16,7 @@ use bytes::Bytes;
 use quorate_engine::Db;
 use quorate_fuzz::recording::{Act, Kind, Request, Scene};
 use quorate_fuzz::{allocator, sow, workload};
+use quorate_protocol::catalog::FeatureLevel;
 use quorate_protocol::codec::{decode, encode};
 use quorate_protocol::ids::Epoch;
 use quorate_protocol::node::{Core, Setup, open_servers};
@@ -124,7 +125,10 @@ impl Node {
             },
             false => Ticket::NONE,
         };
-        let caller = Arc::new(Caller::from(&**self.scene.caller(request.caller)));
+        let caller = Arc::new(Caller {
+            level: request.level,
+            ..Caller::from(&**self.scene.caller(request.caller))
+        });
         let envelope = Envelope {
             service: request.service,
             epoch: request.epoch,
@@ -143,6 +147,7 @@ impl Node {
         // A group that fails shows it only to those who wait, so let someone wait.
         self.handle(Request {
             caller: 0,
+            level: FeatureLevel::HIGHEST,
             wants_reply: true,
             service: Service::Node,
             epoch: Epoch(0),

@@ -4,7 +4,7 @@ use quorate_fuzz::fields::{alter, edit};
 use quorate_fuzz::recording::{Act, Kind, Request, Scene};
 use quorate_protocol::node::NodeRequest;
 use quorate_protocol::runtime::{Random, Service};
-use quorate_replication::{counter, secrecy};
+use quorate_protocol::{counter, secrecy};
 use rand::seq::{IndexedRandom, IteratorRandom};
 use rand::{RngExt, SeedableRng};
 
@@ -67,9 +67,13 @@ fn mutate_request(request: &mut Request, scene: &Scene, random: &mut Random) {
                 Service::Gossip => edit(body, |it| liar.peer(it)),
                 Service::Voting => edit(body, |it| liar.voting(it)),
                 Service::Quorum => edit(body, |it| liar.quorum(it)),
-                Service::Counter => edit::<counter::CounterRequest>(body, |it| alter(it, liar.random)),
+                Service::Counter => {
+                    edit::<counter::CounterRequest>(body, |it| alter(it, liar.random))
+                }
                 Service::Causal => edit(body, |it| liar.causal(it)),
-                Service::Secrecy => edit::<secrecy::SecrecyRequest>(body, |it| alter(it, liar.random)),
+                Service::Secrecy => {
+                    edit::<secrecy::SecrecyRequest>(body, |it| alter(it, liar.random))
+                }
             }
         }
     }

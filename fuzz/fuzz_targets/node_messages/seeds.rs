@@ -4,16 +4,17 @@ use std::collections::BTreeSet;
 
 use quorate_fuzz::recording::{Act, Kind, Request, Scene};
 use quorate_fuzz::workload::KEYSPACE;
+use quorate_protocol::catalog::FeatureLevel;
 use quorate_protocol::codec::encode;
 use quorate_protocol::gossip::{Event, Head, Message};
 use quorate_protocol::ids::NodeId;
-use quorate_protocol::node::NodeRequest;
+use quorate_protocol::node::{GetRelease, GetStatus, NodeRequest, Renew};
 use quorate_protocol::quorum::message::{self as quorum, Fault};
-use quorate_protocol::runtime::{Service, Span};
+use quorate_protocol::runtime::{InKeyspace, Service, Span};
 use quorate_protocol::voting::batch::{Position, Settled};
 use quorate_protocol::voting::message::{self as voting, PeerMessage};
 use quorate_protocol::voting::query::{Query, Subject};
-use quorate_replication::{causal, secrecy};
+use quorate_protocol::{causal, secrecy};
 
 use crate::{SCENES, Script};
 
@@ -62,11 +63,12 @@ fn rare_requests(scene: &Scene) -> Vec<Request> {
         fault: Fault::WrongPiece,
         key: Some("long".into()),
     });
-    let ask = |request| encode(&quorate_protocol::runtime::InKeyspace { keyspace, request });
-    let tell = |request| encode(&quorate_protocol::runtime::InKeyspace { keyspace, request });
+    let ask = |request| encode(&InKeyspace { keyspace, request });
+    let tell = |request| encode(&InKeyspace { keyspace, request });
     let from_client = [
-        (Service::Node, encode(&NodeRequest::Status)),
-        (Service::Node, encode(&NodeRequest::Renew(chain))),
+        (Service::Node, encode(&NodeRequest::GetStatus(GetStatus))),
+        (Service::Node, encode(&NodeRequest::GetRelease(GetRelease))),
+        (Service::Node, encode(&NodeRequest::Renew(Renew(chain)))),
         (
             Service::Voting,
             encode(&voting::VotingRequest::Undone(voting::Undone)),
@@ -108,6 +110,7 @@ fn rare_requests(scene: &Scene) -> Vec<Request> {
 
     let request = |caller, service, body| Request {
         caller,
+        level: FeatureLevel::HIGHEST,
         wants_reply: true,
         service,
         epoch: scene.catalog.epoch,

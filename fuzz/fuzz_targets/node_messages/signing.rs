@@ -8,14 +8,14 @@ use std::sync::Arc;
 use bytes::Bytes;
 use quorate_fuzz::fields::{alter, edit};
 use quorate_fuzz::recording::Scene;
-use quorate_protocol::catalog::{self, Proposal};
-use quorate_protocol::causal::{self, CausalRequest, Draft, PeerMessage, StoreBatch};
+use quorate_protocol::catalog::Proposal;
+use quorate_protocol::causal::{self, CausalRequest, Draft, SaveContext, StoreBatch};
 use quorate_protocol::codec::{decode, encode};
 use quorate_protocol::gossip::{Event, Head, Message};
 use quorate_protocol::identity::{Chain, Credential, Signature};
 use quorate_protocol::quorum::message::{self as quorum, QuorumRequest};
-use quorate_protocol::quorum::signing::Signer as QuorumSigner;
-use quorate_protocol::runtime::Random;
+use quorate_protocol::quorum::signing::Signer;
+use quorate_protocol::runtime::{CatalogRequest, InKeyspace, Propose, Random};
 use quorate_protocol::voting::batch::{Entry, Payload, realm};
 use quorate_protocol::voting::message::{self as voting, PeerMessage};
 use quorate_protocol::voting::submission::{Contents, Submission};
@@ -29,9 +29,9 @@ pub struct Liar<'a> {
 }
 
 impl Liar<'_> {
-    pub fn catalog(&mut self, request: &mut catalog::Request) {
+    pub fn catalog(&mut self, request: &mut CatalogRequest) {
         match request {
-            catalog::Request::Propose(proposal) if self.signs() => self.proposal(proposal),
+            CatalogRequest::Propose(Propose(proposal)) if self.signs() => self.proposal(proposal),
             _ => alter(request, self.random),
         }
     }
@@ -67,11 +67,11 @@ impl Liar<'_> {
         }
     }
 
-    pub fn causal(&mut self, request: &mut quorate_protocol::runtime::InKeyspace<CausalRequest>) {
+    pub fn causal(&mut self, request: &mut InKeyspace<CausalRequest>) {
         let signs = self.signs();
         match &mut request.request {
             CausalRequest::StoreBatch(StoreBatch { batch, .. }) if signs => self.batch(batch),
-            CausalRequest::Peer(PeerMessage::Page(page)) if signs => {
+            CausalRequest::Peer(causal::PeerMessage::Page(page)) if signs => {
                 let batches = page.rows.iter_mut().filter_map(|row| {
                     let batch = row.batch.as_mut()?;
                     Some((&mut row.id, batch))
@@ -84,7 +84,7 @@ impl Liar<'_> {
                     None => alter(request, self.random),
                 }
             }
-            Body::SaveContext(saved) if signs => {
+            CausalRequest::SaveContext(SaveContext(saved)) if signs => {
                 alter(&mut saved.snapshot, self.random);
                 **saved = saved.snapshot.clone().sign(self.caller);
             }
@@ -92,13 +92,13 @@ impl Liar<'_> {
         }
     }
 
-    pub fn quorum(&mut self, request: &mut quorate_protocol::runtime::InKeyspace<QuorumRequest>) {
+    pub fn quorum(&mut self, request: &mut InKeyspace<QuorumRequest>) {
         alter(request, self.random);
         let catalog = &self.scene.catalog;
         let Some(entry) = catalog.keyspaces.get(&request.keyspace) else {
             return;
         };
-        let signer = QuorumSigner::new(entry, self.scene.administrator());
+        let signer = Signer::new(entry, self.scene.administrator());
         match &mut request.request {
             _ if !self.signs() => {}
             QuorumRequest::Prepare(quorum::Prepare { intent, .. }) => {
