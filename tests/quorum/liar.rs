@@ -5,7 +5,7 @@ use quorate_protocol::codec::{decode, encode};
 use quorate_protocol::ids::{Digest, Epoch, NodeId};
 use quorate_protocol::quorum::message::{
     self, Accept, AcceptorState, GetClock, Inquire, Journal, ListJournal, PrepareReply,
-    QuorumRequest, Read, Status, Target, Undecided, ValidateReply, View,
+    QuorumRequest, Read, ReplicaStatus, Target, Undecided, ValidateReply, View,
 };
 use quorate_protocol::quorum::outcome::{Commit, Decision, Outcome, Proposal, Row};
 use quorate_protocol::quorum::part::{Part, Shape};
@@ -133,7 +133,7 @@ impl Liars {
                 encode(&AcceptorState::Forgotten)
             }
             QuorumRequest::GetStatus(_) => {
-                let mut status: Status = decode(reply).unwrap();
+                let mut status: ReplicaStatus = decode(reply).unwrap();
                 let watermark = [FAR, FAR, status.clock.version.next(), Version::ZERO][choice];
                 status.watermarks = Watermarks {
                     fenced: watermark,

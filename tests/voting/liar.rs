@@ -14,7 +14,7 @@ use quorate_protocol::identity::SecretKey;
 use quorate_protocol::ids::{Digest, KeyEpoch, NodeId};
 use quorate_protocol::node::Servers;
 use quorate_protocol::runtime::{Call, Refusal, Server, Service, Step};
-use quorate_protocol::voting::batch::{Batch, BatchId, Entry, Payload, Status};
+use quorate_protocol::voting::batch::{Batch, BatchId, Entry, MemberProgress, Payload};
 use quorate_protocol::voting::message::{
     Acceptance, AskReply, Ballot, Greeting, PaxosMessage, PeerMessage, Promise, VotingRequest,
 };
@@ -54,7 +54,7 @@ struct Plot {
     /// By liar and side.
     chains: BTreeMap<(NodeId, bool), Chain>,
     /// What each side is known to hold, and to have committed.
-    sides: BTreeMap<bool, (Heads, Status)>,
+    sides: BTreeMap<bool, (Heads, MemberProgress)>,
     ballot: u64,
     entries: Vec<Entry>,
     messages: Vec<Bytes>,

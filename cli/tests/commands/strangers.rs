@@ -12,7 +12,7 @@ use rustls::{
     ClientConfig, ClientConnection, DigitallySignedStruct, Error, SignatureScheme, StreamOwned,
 };
 
-use crate::support::{Cluster, PATIENCE};
+use crate::support::{Cluster, MAX_WAIT};
 
 #[test]
 fn only_a_certificate_of_the_cluster_gets_an_answer() {
@@ -61,7 +61,7 @@ fn gets_a_byte(address: SocketAddr, credential: Option<&Path>) -> bool {
     config.alpn_protocols = vec![b"quorate/1".to_vec()];
     let connection = ClientConnection::new(Arc::new(config), address.ip().into()).unwrap();
     let socket = TcpStream::connect(address).unwrap();
-    socket.set_read_timeout(Some(PATIENCE)).unwrap();
+    socket.set_read_timeout(Some(MAX_WAIT)).unwrap();
     StreamOwned::new(connection, socket)
         .read_exact(&mut [0])
         .is_ok()

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use quorate::{Client, Event, TransactionStatus};
 
-use crate::support::{Cluster, PATIENCE, eventually};
+use crate::support::{Cluster, MAX_WAIT, eventually};
 
 const NODES: usize = 4;
 
@@ -23,7 +23,7 @@ fn pauses_after_each_kill() -> Vec<Duration> {
         );
         let have_all =
             || (counts.iter().zip(before)).all(|(count, old)| count.load(SeqCst) >= old + 2);
-        while !have_all() && start.elapsed() < PATIENCE {
+        while !have_all() && start.elapsed() < MAX_WAIT {
             thread::sleep(Duration::from_millis(5));
         }
         start.elapsed()
@@ -33,7 +33,7 @@ fn pauses_after_each_kill() -> Vec<Duration> {
         for (writer, count) in counts.iter().enumerate() {
             let ledger = Client::connect(&credential)
                 .unwrap()
-                .with_timeout(PATIENCE)
+                .with_timeout(MAX_WAIT)
                 .keyspace("ledger")
                 .unwrap();
             let stop = &stop;
@@ -59,7 +59,7 @@ fn pauses_after_each_kill() -> Vec<Duration> {
         pauses
     });
     // Not sooner: a panic in the scope would wait for writers that nobody stops.
-    assert!(pauses.iter().all(|&pause| pause < PATIENCE), "{pauses:?}");
+    assert!(pauses.iter().all(|&pause| pause < MAX_WAIT), "{pauses:?}");
     for (writer, count) in counts.iter().enumerate() {
         let stored = cluster.ok(&format!("get {writer} --keyspace ledger"));
         assert_eq!(stored, count.load(SeqCst).to_string());

@@ -56,7 +56,7 @@ fn sample_with_a_kept_segment() -> Sample {
 
 impl Sample {
     /// Reads a changed copy in every way, and returns whether the change was noticed.
-    fn judge(&self, what: &str, change: impl FnOnce(&Path)) -> bool {
+    fn check(&self, what: &str, change: impl FnOnce(&Path)) -> bool {
         let folder = tempfile::tempdir().unwrap();
         restore(folder.path(), &self.files);
         change(folder.path());
@@ -122,7 +122,7 @@ fn any_changed_byte_gives_the_right_value_or_a_damage_error() {
             for at in (0..bytes.len()).rev().step_by(stride) {
                 let what = format!("byte {at} of {}", path.display());
                 let flip = |bytes: &mut Vec<u8>| bytes[at] ^= 1 << (at % 8);
-                let noticed = sample.judge(&what, |folder| edit(folder.join(path), flip));
+                let noticed = sample.check(&what, |folder| edit(folder.join(path), flip));
                 assert!(noticed || at > used && path.starts_with("log"), "{what}");
                 changes += 1;
             }
@@ -142,16 +142,16 @@ fn remove_and_shorten_each_file(sample: &Sample) {
     for (path, bytes) in sample.files.iter().filter(|(_, bytes)| !bytes.is_empty()) {
         let what = path.display().to_string();
         assert!(
-            sample.judge(&what, |folder| fs::remove_file(folder.join(path)).unwrap()),
+            sample.check(&what, |folder| fs::remove_file(folder.join(path)).unwrap()),
             "{what}"
         );
         for size in [0, bytes.len() / 2, bytes.len() - 1] {
             let cut = |folder: &Path| edit(folder.join(path), |bytes| bytes.truncate(size));
-            assert!(sample.judge(&what, cut), "{what} cut to {size}");
+            assert!(sample.check(&what, cut), "{what} cut to {size}");
         }
     }
     for name in ["log", "lsm", "lsm/tables", "values"] {
-        assert!(sample.judge(name, |folder| {
+        assert!(sample.check(name, |folder| {
             fs::remove_dir_all(folder.join(name)).unwrap()
         }));
     }
@@ -167,7 +167,7 @@ fn a_store_or_a_log_from_an_earlier_time_is_noticed() {
         .insert("k", "v")
         .unwrap();
     for part in ["lsm", "log"] {
-        assert!(sample.judge(part, |folder| {
+        assert!(sample.check(part, |folder| {
             fs::remove_dir_all(folder.join(part)).unwrap();
             restore(&folder.join(part), &files(&earlier.path().join(part)));
         }));

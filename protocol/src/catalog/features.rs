@@ -66,10 +66,10 @@ pub(super) struct Features {
 ///
 /// A release keeps those that it does not know as they came. A catalog therefore encodes again to
 /// the very bytes that its members signed.
-type Extensions = BTreeMap<(Subject, u32), Bytes>;
+type Extensions = BTreeMap<(ExtensionOwner, u32), Bytes>;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-enum Subject {
+enum ExtensionOwner {
     Cluster,
     Member(NodeId),
     Keyspace(KeyspaceId),

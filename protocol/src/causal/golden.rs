@@ -8,7 +8,7 @@ use super::frontier::{Coverage, Position, Witness};
 use super::message::{CausalRequest, Copied, Head, Listing, Loaded, Oldest, Vouched};
 use super::saved::{ContextSnapshot, SavedContext};
 use super::server::record::ReplicaRecord;
-use super::server::tables::{FeedRecord, Manifest};
+use super::server::tables::{BatchRecord, FeedRecord};
 use super::server::versions::Versions;
 use crate::golden::{Cluster, Frozen, Types, replay};
 use crate::ids::{Digest, KeyEpoch, Time};
@@ -33,7 +33,7 @@ fn types() {
         types.pin::<Versions>("stored versions of a key");
         types.pin::<FeedRecord>("stored row of the feed");
         types.pin::<Header>("stored header");
-        types.pin::<Manifest>("stored manifest");
+        types.pin::<BatchRecord>("stored manifest");
         types.pin::<Vec<SavedContext>>("stored contexts");
     });
 }

@@ -26,13 +26,13 @@ pub(super) struct Summary {
 
 /// The summaries follow the floor without a gap.
 #[derive(Debug, Default)]
-pub(super) struct Chain {
+pub(super) struct EventChain {
     floor: Floor,
     summaries: VecDeque<Summary>,
     bytes: usize,
 }
 
-impl Chain {
+impl EventChain {
     pub(super) fn above(floor: Floor) -> Self {
         Self {
             floor,

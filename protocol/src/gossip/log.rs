@@ -9,7 +9,7 @@ use quorate_engine::{Error, ErrorKind, Result};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::chain::{Chain, Floor, Summary};
+use super::chain::{EventChain, Floor, Summary};
 use super::event::{Conviction, Event, EventId, Head, Header, Heads, Realm, VerifiedEvent};
 use super::receipts::Receipts;
 use super::store::Store;
@@ -33,7 +33,7 @@ pub struct Log<P> {
     me: NodeId,
     store: Store,
     keys: BTreeMap<NodeId, PublicKey>,
-    chains: BTreeMap<NodeId, Chain>,
+    chains: BTreeMap<NodeId, EventChain>,
     /// Events that overtook their predecessors, by author and sequence.
     early: BTreeMap<(NodeId, u64), VerifiedEvent<P>>,
     receipts: Receipts,
@@ -69,7 +69,7 @@ impl<P: Serialize + DeserializeOwned> Log<P> {
                 log.depth = log.depth.max(header.depth);
                 log.receipts.note_row(header, &log.chains);
             }
-            log.chains.insert(author, Chain::above(floor));
+            log.chains.insert(author, EventChain::above(floor));
         }
         for event in store.events(storage) {
             let event = event?;
@@ -140,7 +140,7 @@ impl<P: Serialize + DeserializeOwned> Log<P> {
     pub(crate) fn head(&self, author: NodeId) -> Head {
         self.chains
             .get(&author)
-            .map(Chain::head)
+            .map(EventChain::head)
             .unwrap_or_default()
     }
 
@@ -193,11 +193,11 @@ impl<P: Serialize + DeserializeOwned> Log<P> {
     }
 
     pub(crate) fn event_count(&self) -> usize {
-        self.chains.values().map(Chain::events).sum()
+        self.chains.values().map(EventChain::events).sum()
     }
 
     pub(crate) fn bytes(&self) -> usize {
-        self.chains.values().map(Chain::bytes).sum()
+        self.chains.values().map(EventChain::bytes).sum()
     }
 
     /// [`has_lost_state`](Self::has_lost_state), for a caller that has no log open.
@@ -338,7 +338,7 @@ impl<P: Serialize + DeserializeOwned> Log<P> {
         self.keys.keys().copied()
     }
 
-    pub(super) fn chains(&self) -> &BTreeMap<NodeId, Chain> {
+    pub(super) fn chains(&self) -> &BTreeMap<NodeId, EventChain> {
         &self.chains
     }
 

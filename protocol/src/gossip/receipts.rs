@@ -5,7 +5,7 @@
 
 use std::collections::BTreeMap;
 
-use super::chain::Chain;
+use super::chain::EventChain;
 use super::event::{EventId, Header, Heads};
 use crate::ids::NodeId;
 
@@ -23,7 +23,7 @@ impl Receipts {
     }
 
     /// Takes in the receipts that an event carries.
-    pub(super) fn note_row(&mut self, header: &Header, chains: &BTreeMap<NodeId, Chain>) {
+    pub(super) fn note_row(&mut self, header: &Header, chains: &BTreeMap<NodeId, EventChain>) {
         for (&author, head) in &header.heads {
             let held = chains.get(&author);
             if held.and_then(|chain| chain.digest_at(head.sequence)) == Some(head.digest) {

@@ -256,7 +256,7 @@ impl Core {
         let mut servers = self.servers.iter_mut();
         let (_, server) = servers
             .find(|(services, _)| services.contains(&call.service))
-            .ok_or_else(Refusal::unknown_request)?;
+            .ok_or_else(|| Refusal::Invalid("the node has no such service".into()))?;
         let outcome = run(
             &mut **server,
             &mut self.step,

@@ -4,7 +4,8 @@ use bytes::Bytes;
 
 use super::intent::{Change, Content, Intent, ReadSet, Seen};
 use super::message::{
-    AcceptorState, Journal, PrepareReply, QuorumRequest, Status, Summary, ValidateReply, View,
+    AcceptorState, Journal, PrepareReply, QuorumRequest, ReplicaStatus, Summary, ValidateReply,
+    View,
 };
 use super::outcome::{Commit, Outcome, Row, Skipped};
 use super::part::Part;
@@ -33,7 +34,7 @@ fn types() {
         types.pin::<PrepareReply>("reply to a prepare");
         types.pin::<ValidateReply>("reply to a check of a read set");
         types.pin::<AcceptorState>("reply to a ballot");
-        types.pin::<Status>("reply with the status");
+        types.pin::<ReplicaStatus>("reply with the status");
         types.pin::<Journal>("reply with the journal");
         types.pin::<Vec<Commit>>("reply with commits");
         types.pin::<Summary>("reply with a summary");

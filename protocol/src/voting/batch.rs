@@ -144,7 +144,7 @@ pub type Settled = BTreeMap<NodeId, u64>;
 
 /// What a member says of its own progress.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
-pub struct Status {
+pub struct MemberProgress {
     /// How far it has committed.
     pub position: Position,
     /// How many liars its state is safe against.
@@ -161,5 +161,5 @@ pub struct Payload {
     /// Proposing an epidemic batch is also a vote for it, after `votes`.
     pub batch: Option<Batch>,
     /// The author's progress when it signed.
-    pub status: Status,
+    pub status: MemberProgress,
 }

@@ -30,11 +30,11 @@ pub enum Directive {
     /// Decide no more rounds, and report the latest.
     Freeze,
     /// Fetch the batches of these rounds, which so far rest on one survivor's word.
-    Draft(Segment),
+    Draft(RoundRange),
     /// The attempt has failed, and will decree nothing.
     Release,
     /// Commit these rounds. The last winner is the eviction.
-    Decree(Segment),
+    Decree(RoundRange),
 }
 
 impl Directive {
@@ -46,14 +46,14 @@ impl Directive {
 
 /// Consecutive rounds of the commit order.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Segment {
+pub struct RoundRange {
     /// The position before the first.
     pub base: Position,
     /// One for each round.
     pub winners: Vec<Winner>,
 }
 
-impl Segment {
+impl RoundRange {
     /// The base, and the position after each winner.
     pub(super) fn positions(&self) -> impl Iterator<Item = Position> {
         let later = self.winners.iter().scan(self.base, |position, winner| {

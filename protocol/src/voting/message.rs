@@ -5,8 +5,8 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::batch::{BatchId, Entry, Position, Settled, Status};
-use super::eviction::{Attempt, Notice, Segment};
+use super::batch::{BatchId, Entry, MemberProgress, Position, Settled};
+use super::eviction::{Attempt, Notice, RoundRange};
 use super::query::{Answer, Query};
 use super::submission::{Submission, SubmissionId};
 use crate::catalog::{Attestation, Proof};
@@ -81,7 +81,7 @@ pub struct AskReply {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum NoticeReply {
     /// The node's latest rounds, and the voters of the next.
-    Frozen(Segment, BTreeSet<NodeId>),
+    Frozen(RoundRange, BTreeSet<NodeId>),
     /// This notice overrides the one that the node was given.
     Overridden(Box<Notice>),
     /// The node holds every batch that it would need for the draft.
@@ -150,7 +150,7 @@ impl Message for PeerMessage {
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Greeting {
     /// `None` if the sender has no state yet.
-    pub status: Option<Status>,
+    pub status: Option<MemberProgress>,
     /// If the sender is ahead: its position and watermarks at the receiver's last stated round.
     pub echo: Option<(Position, Settled)>,
     /// The epoch of the sender's newest catalog.

@@ -41,7 +41,7 @@ pub mod submission;
 pub use batch::realm;
 pub use client::{Change, Handle, ReadMode, Transaction, TransactionStatus, Watch, evict, undone};
 pub use server::{
-    Decision, Observer, SERVICES, Server, Settings, has_lost_state, position, recent_positions,
-    salvage, state_digest,
+    CommittedRound, Observer, SERVICES, Server, Settings, has_lost_state, position,
+    recent_positions, salvage, state_digest,
 };
 pub use submission::{AbortReason, SubmissionId, Verdict};

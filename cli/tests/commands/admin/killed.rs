@@ -8,7 +8,7 @@ use std::{fs, thread};
 use quorate::{Client, KeyspaceStatus, Status, TransactionStatus};
 
 use super::becomes_healthy;
-use crate::support::{Cluster, PATIENCE, copy_folder, eventually};
+use crate::support::{Cluster, MAX_WAIT, copy_folder, eventually};
 
 /// The keyspaces in which a put and a transaction were cut off. Ending either takes all four nodes.
 const INTERRUPTED: [&str; 2] = ["dispersed", "guarded"];
@@ -43,7 +43,7 @@ fn restored() -> Cluster {
 
 fn connect(cluster: &Cluster) -> Client {
     let client = Client::connect(cluster.credential()).unwrap();
-    client.with_timeout(PATIENCE)
+    client.with_timeout(MAX_WAIT)
 }
 
 fn keyspace<'a>(status: &'a Status, name: &str) -> &'a KeyspaceStatus {

@@ -12,7 +12,7 @@ use quorate_simulator::check::{
 use rand::RngExt;
 use rand::rngs::StdRng;
 
-use crate::support::PATIENCE;
+use crate::support::MAX_WAIT;
 
 pub const WORKERS: usize = 3;
 const KEYS: usize = 4;
@@ -20,7 +20,7 @@ const KEYS: usize = 4;
 const TIMEOUT: Duration = Duration::from_secs(2);
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Judge {
+pub enum Checker {
     Registers,
     StrictTransactions,
     Transactions,
@@ -30,7 +30,7 @@ pub enum Judge {
 }
 
 pub struct Load {
-    judge: Judge,
+    checker: Checker,
     round: usize,
     handles: Vec<SharedKeyspace>,
     history: History,
@@ -55,7 +55,7 @@ struct Bounds {
 }
 
 impl Load {
-    pub fn new(clients: &[Client], keyspace: &str, judge: Judge, round: usize) -> Self {
+    pub fn new(clients: &[Client], keyspace: &str, checker: Checker, round: usize) -> Self {
         let sessions = |promise| {
             let history = Sessions::new(promise);
             let sessions = (0..WORKERS)
@@ -63,14 +63,14 @@ impl Load {
                 .collect();
             History::Sessions(history, sessions)
         };
-        let history = match judge {
-            Judge::Registers => History::Registers(Registers::new()),
-            Judge::StrictTransactions | Judge::Transactions => {
+        let history = match checker {
+            Checker::Registers => History::Registers(Registers::new()),
+            Checker::StrictTransactions | Checker::Transactions => {
                 History::Transactions(Transactions::new())
             }
-            Judge::Counter => History::Counter(Bounds::default()),
-            Judge::Monotonic => sessions(Promise::Monotonic),
-            Judge::Causal => sessions(Promise::Causal),
+            Checker::Counter => History::Counter(Bounds::default()),
+            Checker::Monotonic => sessions(Promise::Monotonic),
+            Checker::Causal => sessions(Promise::Causal),
         };
         let handles = clients
             .iter()
@@ -78,7 +78,7 @@ impl Load {
             .collect();
         let (values, violations) = Default::default();
         Self {
-            judge,
+            checker,
             round,
             handles,
             history,
@@ -105,12 +105,12 @@ impl Load {
         }
     }
 
-    /// With all faults mended, reads and writes must work again. Returns the calls answered.
-    pub fn judge(&self) -> Result<usize, String> {
+    /// With all faults healed, reads and writes must work again. Returns the calls answered.
+    pub fn check(&self) -> Result<usize, String> {
         for key in 0..KEYS {
             let last = Action::Write(format!("last {key}").into_bytes());
             for action in [Action::Read, last, Action::Read] {
-                let called = self.call(key % WORKERS, PATIENCE, key, action);
+                let called = self.call(key % WORKERS, MAX_WAIT, key, action);
                 called.map_err(|error| format!("no progress without faults: {error}"))?;
             }
         }
@@ -119,7 +119,7 @@ impl Load {
         }
         let (verdict, answered) = match &self.history {
             History::Registers(history) => (history.check(), history.completed()),
-            History::Transactions(history) if self.judge == Judge::Transactions => {
+            History::Transactions(history) if self.checker == Checker::Transactions => {
                 (history.check_serializable(), history.committed())
             }
             History::Transactions(history) => {
@@ -132,7 +132,7 @@ impl Load {
     }
 
     fn key(&self, key: usize) -> String {
-        format!("{}/{:?}/{key}", self.round, self.judge)
+        format!("{}/{:?}/{key}", self.round, self.checker)
     }
 
     fn fresh_value(&self, random: &mut StdRng) -> Vec<u8> {
@@ -184,7 +184,12 @@ impl Load {
 
 impl fmt::Display for Load {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(formatter, "{:?} on {}", self.judge, self.handles[0].name())
+        write!(
+            formatter,
+            "{:?} on {}",
+            self.checker,
+            self.handles[0].name()
+        )
     }
 }
 

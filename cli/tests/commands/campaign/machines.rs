@@ -7,7 +7,7 @@ use std::path::Path;
 use quorate::Client;
 
 use super::sites::Sites;
-use crate::support::{PATIENCE, Ran, Sandbox, Server, free_address};
+use crate::support::{MAX_WAIT, Ran, Sandbox, Server, free_address};
 
 pub const NODES: RangeInclusive<usize> = 1..=5;
 
@@ -96,6 +96,6 @@ impl Machines {
         .ok();
         Client::connect(self.sandbox.path(file))
             .unwrap()
-            .with_timeout(PATIENCE)
+            .with_timeout(MAX_WAIT)
     }
 }

@@ -1,6 +1,6 @@
 //! Faults on five real processes, under load on every kind of keyspace.
 //!
-//! A campaign is a series of rounds. Each strikes at random while clients work, mends everything,
+//! A campaign is a series of rounds. Each strikes at random while clients work, heals everything,
 //! requires every key to be readable again, and hands the histories to the simulator's checkers.
 
 mod load;
@@ -18,41 +18,45 @@ use quorate::Client;
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 
-use self::load::{Judge, Load, WORKERS};
+use self::load::{Checker, Load, WORKERS};
 use self::machines::Machines;
 use self::nemesis::Nemesis;
 use self::sites::Sites;
 
-const KEYSPACES: [(&str, &str, &[Judge]); 10] = [
-    ("copies", "", &[Judge::Registers, Judge::StrictTransactions]),
-    ("fragments", "--layout fragments:3", &[Judge::Registers]),
+const KEYSPACES: [(&str, &str, &[Checker]); 10] = [
+    (
+        "copies",
+        "",
+        &[Checker::Registers, Checker::StrictTransactions],
+    ),
+    ("fragments", "--layout fragments:3", &[Checker::Registers]),
     (
         "secret",
         "--layout dispersed:3",
-        &[Judge::Registers, Judge::StrictTransactions],
+        &[Checker::Registers, Checker::StrictTransactions],
     ),
     (
         "direct",
         "--layout dispersed:2 --spread direct --secret 0",
-        &[Judge::Registers],
+        &[Checker::Registers],
     ),
-    ("wary", "--faulty 1", &[Judge::Registers]),
-    ("counter", "--counter", &[Judge::Counter]),
-    ("voting", "--consistency voting", &[Judge::Transactions]),
+    ("wary", "--faulty 1", &[Checker::Registers]),
+    ("counter", "--counter", &[Checker::Counter]),
+    ("voting", "--consistency voting", &[Checker::Transactions]),
     (
         "monotonic",
         "--consistency monotonic --faulty 1 --secret 2",
-        &[Judge::Monotonic],
+        &[Checker::Monotonic],
     ),
     (
         "causal",
         "--consistency causal --faulty 1",
-        &[Judge::Causal],
+        &[Checker::Causal],
     ),
     (
         "untrusted",
         "--consistency causal --faulty 1 --untrusted-writers",
-        &[Judge::Causal],
+        &[Checker::Causal],
     ),
 ];
 
@@ -112,11 +116,11 @@ fn campaign(mut machines: Machines, seed: u64, length: Duration, round_length: D
     while started.elapsed() < length {
         round += 1;
         let mut loads = Vec::new();
-        for (name, _, judges) in KEYSPACES {
+        for (name, _, checkers) in KEYSPACES {
             loads.extend(
-                judges
+                checkers
                     .iter()
-                    .map(|&judge| Load::new(&clients, name, judge, round)),
+                    .map(|&checker| Load::new(&clients, name, checker, round)),
             );
         }
         let stop = AtomicBool::new(false);
@@ -136,12 +140,12 @@ fn campaign(mut machines: Machines, seed: u64, length: Duration, round_length: D
             }
             Nemesis::new(&mut machines, &mut random).strike_for(round_length)
         });
-        let judged = loads.iter().map(|load| {
-            load.judge().unwrap_or_else(|why| {
+        let checked = loads.iter().map(|load| {
+            load.check().unwrap_or_else(|why| {
                 panic!("seed {seed}, round {round}, {load}: {why}\nafter {faults:#?}")
             })
         });
-        let calls: usize = judged.sum();
+        let calls: usize = checked.sum();
         let (faults, seconds) = (faults.len(), started.elapsed().as_secs());
         println!("round {round} held at {seconds} s: {faults} faults, {calls} calls answered");
         machines.assert_no_panics();

@@ -1,4 +1,4 @@
-//! Picks the faults of one round, and mends them all at its end.
+//! Picks the faults of one round, and heals them all at its end.
 
 use std::collections::BTreeMap;
 use std::thread::sleep;
@@ -61,7 +61,7 @@ impl<'a> Nemesis<'a> {
                 let node = nodes
                     .into_iter()
                     .find(|node| self.stricken.contains_key(node));
-                self.mend(node.expect("one is stricken"));
+                self.heal(node.expect("one is stricken"));
             } else {
                 nodes.sort_by_key(|node| self.stricken.contains_key(node));
                 let fault = *faults.choose(self.random).unwrap();
@@ -71,7 +71,7 @@ impl<'a> Nemesis<'a> {
             }
             sleep(Duration::from_millis(self.random.random_range(100..1200)));
         }
-        NODES.for_each(|node| self.mend(node));
+        NODES.for_each(|node| self.heal(node));
         self.story
     }
 
@@ -91,7 +91,7 @@ impl<'a> Nemesis<'a> {
                     .unwrap();
                 let hosts = &nodes[self.random.random_range(0..2)..];
                 let hosts: Vec<_> = hosts.iter().map(|node| format!("n{node}")).collect();
-                // A move can outlast the faults, which nobody would mend meanwhile.
+                // A move can outlast the faults, which nobody would heal meanwhile.
                 let hosts = hosts.join(",");
                 return self.administer(&format!("keyspace move {name} --on {hosts} --no-wait"));
             }
@@ -128,7 +128,7 @@ impl<'a> Nemesis<'a> {
         assert!(matches!(ran.status, Some(0 | 3)), "{ran}");
     }
 
-    fn mend(&mut self, node: usize) {
+    fn heal(&mut self, node: usize) {
         let machines = &mut *self.machines;
         match (self.stricken.remove(&node), &machines.sites) {
             (Some(Fault::Kill), _) => machines.start_node(node),

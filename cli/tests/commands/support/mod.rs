@@ -14,12 +14,12 @@ pub use sandbox::{Ran, Sandbox};
 pub use server::Server;
 
 /// Long enough for anything on a busy machine. Only a failing test waits for it.
-pub const PATIENCE: Duration = Duration::from_secs(60);
+pub const MAX_WAIT: Duration = Duration::from_secs(60);
 
 /// Asks until there is an answer.
 #[track_caller]
 pub fn eventually<T>(what: &str, mut ask: impl FnMut() -> Option<T>) -> T {
-    let deadline = Instant::now() + PATIENCE;
+    let deadline = Instant::now() + MAX_WAIT;
     loop {
         if let Some(answer) = ask() {
             return answer;

@@ -37,11 +37,11 @@ pub(super) struct Folds {
     context: Arc<SessionContext>,
     /// Held during a fold that is only due to the context's size, so that calls share it.
     folding: AsyncMutex<()>,
-    status: Mutex<Status>,
+    status: Mutex<FoldState>,
 }
 
 #[derive(Default)]
-struct Status {
+struct FoldState {
     in_background: bool,
     /// When the last fold ended, if it failed. No call waits for folds until one succeeds again.
     failed_at: Option<Duration>,

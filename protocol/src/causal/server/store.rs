@@ -11,7 +11,7 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use super::tables::{BATCHES, CHAINS, FEED, HEADERS, MANIFESTS, VALUES, VERSIONS};
-use super::tables::{DATA_TABLES, FeedRecord, Manifest, REPLICAS};
+use super::tables::{BatchRecord, DATA_TABLES, FeedRecord, REPLICAS};
 use super::versions::{KeptVersion, Versions};
 use crate::causal::batch::{Batch, Header, VerifiedBatch, Write, WriteSlot};
 use crate::causal::frontier::{Position, Watermark};
@@ -147,7 +147,7 @@ impl Store {
         position: Position,
         wanted: impl Fn(&Digest) -> bool,
     ) -> Result<Batch> {
-        let manifest: Manifest = required(storage, MANIFESTS, &self.row_key(position))?;
+        let manifest: BatchRecord = required(storage, MANIFESTS, &self.row_key(position))?;
         let mut slots = Vec::with_capacity(manifest.slots.len());
         for (digest, key) in manifest.slots {
             let mut slot = WriteSlot::Omitted(digest);
@@ -205,7 +205,7 @@ impl Store {
         debug_assert!(position > self.head, "a feed's position only rises");
         self.head = position;
         let chain = encode(&batch.chain);
-        let manifest = Manifest {
+        let manifest = BatchRecord {
             chain: Digest::of(&chain),
             signature: batch.signature,
             slots,
@@ -244,7 +244,8 @@ impl Store {
         position: Position,
         stable: Position,
     ) -> Result<()> {
-        let Some(manifest) = storage.load::<Manifest>(MANIFESTS, &self.row_key(position))? else {
+        let Some(manifest) = storage.load::<BatchRecord>(MANIFESTS, &self.row_key(position))?
+        else {
             return Ok(());
         };
         let mut dropped = Vec::new();

@@ -20,7 +20,7 @@ pub(super) const VALUES: Table = Table::new(Service::Causal, 2);
 pub(super) const FEED: Table = Table::new(Service::Causal, 3);
 /// A position → the batch's `Header`.
 pub(super) const HEADERS: Table = Table::new(Service::Causal, 4);
-/// A position → [`Manifest`].
+/// A position → [`BatchRecord`].
 pub(super) const MANIFESTS: Table = Table::new(Service::Causal, 5);
 /// A batch's id → its last position, and whether all of its writes were seen.
 pub(super) const BATCHES: Table = Table::new(Service::Causal, 6);
@@ -44,7 +44,7 @@ pub(in crate::causal) struct FeedRecord {
 
 /// With the header and the versions, enough to rebuild a batch as it was signed.
 #[derive(Debug, Serialize, Deserialize)]
-pub(in crate::causal) struct Manifest {
+pub(in crate::causal) struct BatchRecord {
     /// Its key in [`CHAINS`].
     pub(super) chain: Digest,
     pub(super) signature: Signature,

@@ -10,14 +10,14 @@ use super::repair::repair_keys;
 use crate::quorum::client::acceptors::{Resolution, poll_acceptors};
 use crate::quorum::client::resolve::Resolver;
 use crate::quorum::message::{
-    AcceptorState, Decide, Discard, Inquire, PAGE_ROWS, Status, Undecided,
+    AcceptorState, Decide, Discard, Inquire, PAGE_ROWS, ReplicaStatus, Undecided,
 };
 use crate::quorum::version::Version;
 
 pub(super) async fn resolve_abandoned(
     local: &LocalReplica,
     pace: &mut Pace,
-    own: &Status,
+    own: &ReplicaStatus,
 ) -> Result<()> {
     let slice_end = pace.slice_end();
     for intent in &own.undecided {

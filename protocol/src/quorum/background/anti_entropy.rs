@@ -13,15 +13,15 @@ use super::repair::repair_rows;
 use crate::ids::NodeId;
 use crate::quorum::client::attempt::Attempt;
 use crate::quorum::client::replies::Replies;
-use crate::quorum::message::{Status, Summarize, Summary, Target};
+use crate::quorum::message::{ReplicaStatus, Summarize, Summary, Target};
 use crate::quorum::version::Version;
 use crate::runtime::Span;
 
 /// Catching up from state, which may take many cycles.
 #[derive(Default)]
-pub(super) struct CatchUp(Option<Pass>);
+pub(super) struct CatchUp(Option<Comparison>);
 
-struct Pass {
+struct Comparison {
     /// This node's `synced` and `horizon` once it is done.
     goal: Version,
     rest: Option<Span>,
@@ -40,8 +40,8 @@ impl CatchUp {
         local: &LocalReplica,
         pace: &mut Pace,
         attempt: &Attempt<'_>,
-        own: &Status,
-        statuses: &Replies<Status>,
+        own: &ReplicaStatus,
+        statuses: &Replies<ReplicaStatus>,
     ) -> Option<Version> {
         let mut pass = self.0.take().or_else(|| plan(attempt, own, statuses))?;
         let goal = pass.goal;
@@ -72,19 +72,23 @@ impl CatchUp {
 }
 
 /// A catch-up, if too few nodes still have the journal from where this one stands.
-fn plan(attempt: &Attempt, own: &Status, statuses: &Replies<Status>) -> Option<Pass> {
+fn plan(
+    attempt: &Attempt,
+    own: &ReplicaStatus,
+    statuses: &Replies<ReplicaStatus>,
+) -> Option<Comparison> {
     let (quorums, synced) = (attempt.quorums(), own.watermarks.synced);
-    let horizon = |status: &Status| status.watermarks.horizon;
+    let horizon = |status: &ReplicaStatus| status.watermarks.horizon;
     let forgotten = statuses.highest_reached(horizon, |set| quorums.can_vouch(set));
-    let remembers = |status: &Status| horizon(status) <= synced;
+    let remembers = |status: &ReplicaStatus| horizon(status) <= synced;
     let goal = if forgotten > synced {
         forgotten
     } else if statuses.iter().all(remembers) || quorums.are_witnesses(statuses.who(remembers)) {
         return None;
     } else {
-        statuses.highest_reached(Status::complete, |set| quorums.can_write(set))
+        statuses.highest_reached(ReplicaStatus::complete, |set| quorums.can_write(set))
     };
-    (goal > synced).then_some(Pass {
+    (goal > synced).then_some(Comparison {
         goal,
         rest: Some(Span::ALL),
         pages_compared: 0,

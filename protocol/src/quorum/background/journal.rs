@@ -9,7 +9,7 @@ use crate::ids::NodeId;
 use crate::quorum::client::attempt::Attempt;
 use crate::quorum::client::replies::Replies;
 use crate::quorum::message::{
-    AcceptorState, Fault, GetCommits, Inquire, Learn, ListJournal, Status,
+    AcceptorState, Fault, GetCommits, Inquire, Learn, ListJournal, ReplicaStatus,
 };
 use crate::quorum::outcome::Commit;
 use crate::quorum::version::Version;
@@ -28,8 +28,8 @@ impl JournalFollower {
         &mut self,
         local: &LocalReplica,
         attempt: &Attempt<'_>,
-        statuses: &Replies<Status>,
-        bound: fn(&Status) -> Version,
+        statuses: &Replies<ReplicaStatus>,
+        bound: fn(&ReplicaStatus) -> Version,
         from: Version,
     ) -> Version {
         let quorums = attempt.quorums();

@@ -14,8 +14,8 @@ use crate::quorum::client::fetch::{Wanted, fetch};
 use crate::quorum::client::read::read_latest;
 use crate::quorum::client::reconcile::ReadResult;
 use crate::quorum::message::{
-    CheckRows, GetStatus, Latest, ListMissingParts, RepairParts, RepairRows, Status, Target, Want,
-    transfer_time,
+    CheckRows, GetStatus, Latest, ListMissingParts, RepairParts, RepairRows, ReplicaStatus, Target,
+    Want, transfer_time,
 };
 use crate::quorum::version::Version;
 
@@ -54,7 +54,7 @@ pub(super) async fn repair_keys(
 pub(super) async fn repair_suspects(
     local: &LocalReplica,
     pace: &mut Pace,
-    own: &Status,
+    own: &ReplicaStatus,
 ) -> Result<()> {
     let keys = &own.suspect_keys;
     if keys.is_empty() {

@@ -16,7 +16,7 @@ use crate::catalog::KeyspaceEntry;
 use crate::ids::NodeId;
 use crate::quorum::client::attempt::Attempt;
 use crate::quorum::client::replies::Replies;
-use crate::quorum::message::{Advance, Fault, GetStatus, RepairProgress, Status};
+use crate::quorum::message::{Advance, Fault, GetStatus, RepairProgress, ReplicaStatus};
 use crate::quorum::signed::Stamp;
 use crate::quorum::version::Version;
 use crate::quorum::watermarks::Watermarks;
@@ -43,7 +43,7 @@ pub(super) struct WatermarkTracker {
 }
 
 /// Whether the watermarks have yet to pass a write, or a change to the keyspace.
-pub(super) fn have_to_rise(entry: &KeyspaceEntry, own: &Status) -> bool {
+pub(super) fn have_to_rise(entry: &KeyspaceEntry, own: &ReplicaStatus) -> bool {
     let Watermarks {
         fenced,
         floor,
@@ -80,7 +80,7 @@ impl WatermarkTracker {
                 |status| status.watermarks.learned,
                 |set| attempt.quorums().can_write(set),
             ),
-            floor: statuses.highest_reached(Status::complete, |set| {
+            floor: statuses.highest_reached(ReplicaStatus::complete, |set| {
                 attempt.entry.all_nodes().into_iter().all(set)
             }),
             horizon: self.horizon(attempt, statuses),
@@ -89,10 +89,16 @@ impl WatermarkTracker {
         if let Some(goal) = self.catch_up.run(local, pace, attempt, own, statuses).await {
             (new.synced, new.horizon) = (goal, goal);
         } else if !self.is_catching_up() {
-            let learned =
-                (self.learned).follow(local, attempt, statuses, Status::drained, old.learned);
+            let learned = (self.learned).follow(
+                local,
+                attempt,
+                statuses,
+                ReplicaStatus::drained,
+                old.learned,
+            );
             new.learned = learned.await;
-            let synced = (self.synced).follow(local, attempt, statuses, Status::quiet, old.synced);
+            let synced =
+                (self.synced).follow(local, attempt, statuses, ReplicaStatus::quiet, old.synced);
             new.synced = synced.await;
         }
         let new = old.raised_to(new);
@@ -118,7 +124,7 @@ impl WatermarkTracker {
     }
 
     /// Just above the clock of a moment ago, but never past an intent whose writer may be alive.
-    fn fenced(&mut self, now: Duration, own: &Status, clock: &Stamp) -> Version {
+    fn fenced(&mut self, now: Duration, own: &ReplicaStatus, clock: &Stamp) -> Version {
         self.clocks.record(now, clock.version.next(), FENCE_AFTER);
         let young = own.undecided.iter().find(|intent| !intent.is_abandoned());
         let delayed = self.clocks.ago(now, FENCE_AFTER);
@@ -126,9 +132,9 @@ impl WatermarkTracker {
     }
 
     /// Where a write quorum was complete some seconds ago. A node that lags holds it back a while.
-    fn horizon(&mut self, attempt: &Attempt, statuses: &Replies<Status>) -> Version {
+    fn horizon(&mut self, attempt: &Attempt, statuses: &Replies<ReplicaStatus>) -> Version {
         let (now, quorums) = (attempt.uptime(), attempt.quorums());
-        let safe = statuses.highest_reached(Status::complete, |set| quorums.can_write(set));
+        let safe = statuses.highest_reached(ReplicaStatus::complete, |set| quorums.can_write(set));
         self.horizons.record(now, safe, MAX_JOURNAL_AGE);
         let slowest = statuses.iter().map(|status| status.watermarks.synced).min();
         let delayed = self.horizons.ago(now, FORGET_AFTER);
@@ -137,7 +143,7 @@ impl WatermarkTracker {
     }
 
     /// Watermarks are durable before they are told, so one that falls shows an older disk.
-    fn watch_for_rollback(&mut self, attempt: &Attempt, statuses: &Replies<Status>) {
+    fn watch_for_rollback(&mut self, attempt: &Attempt, statuses: &Replies<ReplicaStatus>) {
         for (node, status) in statuses.by_node() {
             let now = status.watermarks;
             if let Some((before, _)) = self.heard.insert(node, (now, status.complete()))
@@ -167,7 +173,11 @@ fn is_changing(entry: &KeyspaceEntry) -> bool {
 
 /// A peer's clock is taken only once that peer has fenced it. Otherwise a write that has reached
 /// the peer could be fenced here while it is still on its way.
-fn highest_clock(attempt: &Attempt, own: &Status, statuses: &Replies<Status>) -> Stamp {
+fn highest_clock(
+    attempt: &Attempt,
+    own: &ReplicaStatus,
+    statuses: &Replies<ReplicaStatus>,
+) -> Stamp {
     let higher = statuses.iter().filter(|status| {
         own.clock.version < status.clock.version
             && status.clock.version < status.watermarks.fenced
@@ -178,7 +188,7 @@ fn highest_clock(attempt: &Attempt, own: &Status, statuses: &Replies<Status>) ->
 }
 
 /// The silent old nodes, if a move cannot end without some of them.
-fn awaited(attempt: &Attempt, statuses: &Replies<Status>) -> Vec<NodeId> {
+fn awaited(attempt: &Attempt, statuses: &Replies<ReplicaStatus>) -> Vec<NodeId> {
     let (quorums, old) = (attempt.quorums(), &attempt.entry.nodes);
     let is_silent = |node: NodeId| old.contains(&node) && statuses.get(node).is_none();
     let may_help = |node| attempt.catalog.members.contains_key(&node) && !is_silent(node);

@@ -17,7 +17,7 @@ pub use local::{
 };
 pub(super) use reply::transfer_time;
 pub use reply::{
-    AcceptorState, Journal, Latest, PrepareReply, Status, Summary, Undecided, ValidateReply,
+    AcceptorState, Journal, Latest, PrepareReply, ReplicaStatus, Summary, Undecided, ValidateReply,
     Verdict, View,
 };
 
@@ -56,7 +56,7 @@ requests! {
         /// A one-way message from whoever caught a node out.
         Accuse(Accuse) -> (),
         /// What peers poll, to raise their own watermarks.
-        GetStatus(GetStatus) -> Status,
+        GetStatus(GetStatus) -> ReplicaStatus,
         /// Anti-entropy over recent commits.
         ListJournal(ListJournal) -> Journal,
         /// Follows a journal that listed commits which the caller lacks.

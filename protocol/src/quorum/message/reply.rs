@@ -125,7 +125,7 @@ pub enum AcceptorState {
 
 /// How far one node has come with a keyspace.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
-pub struct Status {
+pub struct ReplicaStatus {
     /// Durable before they are told.
     pub watermarks: Watermarks,
     /// The highest version that the node has seen.
@@ -192,7 +192,7 @@ impl Latest {
     }
 }
 
-impl Status {
+impl ReplicaStatus {
     /// Below this the node takes no intent from a writer, and has resolved all that it took.
     pub(crate) fn drained(&self) -> Version {
         self.below_undecided(self.watermarks.fenced)

@@ -4,20 +4,24 @@ use quorate_engine::Result;
 
 use super::replica::Replica;
 use super::scope::Scope;
-use crate::quorum::message::{Advance, Arrived, Status};
+use crate::quorum::message::{Advance, Arrived, ReplicaStatus};
 use crate::quorum::version::Version;
 use crate::quorum::watermarks::Watermarks;
 use crate::runtime::Refusal;
 
 const MAX_UNDECIDED_PER_STATUS: usize = 256;
 
-pub(super) fn status(replica: &mut Replica, scope: &mut Scope, is_local: bool) -> Result<Status> {
+pub(super) fn status(
+    replica: &mut Replica,
+    scope: &mut Scope,
+    is_local: bool,
+) -> Result<ReplicaStatus> {
     let oldest_missing_part = replica.rows.oldest_missing_part(scope)?;
     // Peers raise their watermarks on the word that an intent is gone, so no crash may bring it back.
     replica.sync_decisions(scope);
     let undecided = replica.intents.undecided(scope.clock);
     let suspect_keys = replica.rows.damage.suspect_keys().filter(|_| is_local);
-    Ok(Status {
+    Ok(ReplicaStatus {
         watermarks: replica.bounds.watermarks(scope),
         clock: replica.bounds.clock(),
         undecided: undecided.take(MAX_UNDECIDED_PER_STATUS).collect(),

@@ -11,7 +11,7 @@ use crate::identity::Authority;
 use crate::ids::NodeId;
 use crate::runtime::{Link, Operation};
 use crate::voting::batch::Winner;
-use crate::voting::eviction::{Attempt, Directive, Notice, Segment};
+use crate::voting::eviction::{Attempt, Directive, Notice, RoundRange};
 use crate::voting::message::NoticeReply;
 
 /// How long a failed eviction tries to let the survivors go on.
@@ -73,8 +73,8 @@ impl Run<'_> {
     }
 
     /// Returns the rounds that some survivors have committed and others have not.
-    async fn freeze(&mut self, operation: &Operation) -> Result<Segment> {
-        let mut frozen: BTreeMap<NodeId, (Segment, BTreeSet<NodeId>)> = BTreeMap::new();
+    async fn freeze(&mut self, operation: &Operation) -> Result<RoundRange> {
+        let mut frozen: BTreeMap<NodeId, (RoundRange, BTreeSet<NodeId>)> = BTreeMap::new();
         loop {
             let catalog = operation.catalog();
             let furthest = frozen
@@ -120,7 +120,7 @@ impl Run<'_> {
         &self,
         operation: &Operation,
         furthest: NodeId,
-        segment: &Segment,
+        segment: &RoundRange,
     ) -> Result<()> {
         let notice = self.notice(Directive::Draft(segment.clone()));
         let mut ready = BTreeSet::new();
@@ -170,8 +170,8 @@ impl Run<'_> {
 /// The furthest survivor and its latest rounds, back to the last one that all have.
 fn common_segment(
     catalog: &Catalog,
-    frozen: &BTreeMap<NodeId, (Segment, BTreeSet<NodeId>)>,
-) -> Result<(NodeId, Segment)> {
+    frozen: &BTreeMap<NodeId, (RoundRange, BTreeSet<NodeId>)>,
+) -> Result<(NodeId, RoundRange)> {
     let segments = frozen.iter().map(|(&node, (segment, _))| (node, segment));
     let (furthest_node, furthest) = (segments.clone())
         .max_by_key(|(_, segment)| segment.last_round())
@@ -194,7 +194,7 @@ fn common_segment(
         }
     }
     let (base, winners) = (positions[first], furthest.winners[first..].to_vec());
-    Ok((furthest_node, Segment { base, winners }))
+    Ok((furthest_node, RoundRange { base, winners }))
 }
 
 fn explain(error: Error) -> Error {

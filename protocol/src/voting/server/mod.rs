@@ -52,7 +52,7 @@ use self::report::Diagnosis;
 use self::requests::{RequestHandler, node_view};
 use self::rounds::Rounds;
 use self::sequencer::Sequencer;
-pub use self::settings::{Decision, Observer, Settings};
+pub use self::settings::{CommittedRound, Observer, Settings};
 use self::trim::LogTrimmer;
 use super::message::PeerMessage;
 use super::submission::Submission;

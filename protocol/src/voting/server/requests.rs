@@ -15,7 +15,7 @@ use crate::identity::Right;
 use crate::ids::KeyspaceId;
 use crate::runtime::{Call, CatalogRequest, Refusal, Step};
 use crate::voting::batch::{BatchId, Entry, VerifiedEntry};
-use crate::voting::eviction::{Directive, Notice, Segment};
+use crate::voting::eviction::{Directive, Notice, RoundRange};
 use crate::voting::message::{Ask, AskReply, NoticeReply, PeerMessage, VotingRequest};
 use crate::voting::query::Subject;
 use crate::voting::submission::Submission;
@@ -247,7 +247,7 @@ impl RequestHandler<'_> {
             _ if self.rounds.evictions().frozen_for() == Some(attempt) => {
                 let (base, winners) = self.rounds.ledger().recent_winners();
                 let voters = self.rounds.ledger().catalog().voters().map(|(id, _)| id);
-                NoticeReply::Frozen(Segment { base, winners }, voters.collect())
+                NoticeReply::Frozen(RoundRange { base, winners }, voters.collect())
             }
             _ => NoticeReply::Noted,
         })

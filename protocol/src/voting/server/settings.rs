@@ -9,7 +9,7 @@ use crate::voting::rule::Vote;
 use crate::voting::submission::{SubmissionId, Verdict};
 
 /// Called within the step that commits a round, so before the commit is durable.
-pub type Observer = Arc<dyn Fn(&Decision) + Send + Sync>;
+pub type Observer = Arc<dyn Fn(&CommittedRound) + Send + Sync>;
 
 /// How a node gossips, and how much it keeps.
 #[derive(Clone)]
@@ -40,7 +40,7 @@ impl Default for Settings {
 }
 
 /// A round that a node has just committed by running its winner.
-pub struct Decision<'a> {
+pub struct CommittedRound<'a> {
     /// The node that committed it.
     pub node: NodeId,
     /// The round's number.

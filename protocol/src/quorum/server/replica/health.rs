@@ -16,13 +16,13 @@ const ACCUSATIONS_KEPT: Duration = Duration::from_secs(7 * 24 * 3600);
 const STUCK_AFTER_MS: u64 = 10_000;
 
 #[derive(Default)]
-pub(crate) struct Health {
+pub(crate) struct ReplicaHealth {
     /// Who last reported each fault of each node, and when.
     accusations: BTreeMap<(NodeId, Fault), (String, Time)>,
     progress: RepairProgress,
 }
 
-impl Health {
+impl ReplicaHealth {
     pub(super) fn open(meta: &ReplicaMeta) -> Self {
         Self {
             accusations: meta.accusations.clone(),

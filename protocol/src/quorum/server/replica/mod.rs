@@ -18,7 +18,7 @@ use std::time::Duration;
 use quorate_engine::Result;
 
 use bounds::VersionBounds;
-use health::Health;
+use health::ReplicaHealth;
 use intents::Intents;
 use parts::Parts;
 use records::TransactionRecords;
@@ -38,7 +38,7 @@ pub(super) struct Replica {
     pub(super) records: TransactionRecords,
     pub(super) rows: Rows,
     pub(super) parts: Parts,
-    pub(super) health: Health,
+    pub(super) health: ReplicaHealth,
     /// Whether the keyspace has left this node, and its data is being erased.
     is_leaving: bool,
     /// Whether an earlier step of this group changed the meta record.
@@ -59,7 +59,7 @@ impl Replica {
             intents: Intents::open(storage, keyspace, uptime)?,
             rows: Rows::open(meta),
             parts: Parts::open(meta),
-            health: Health::open(meta),
+            health: ReplicaHealth::open(meta),
             is_leaving: meta.leaving,
             ..Self::default()
         })

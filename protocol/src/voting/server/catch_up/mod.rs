@@ -121,7 +121,7 @@ impl CatchUp {
         }
     }
 
-    /// Moves the transfer on. Returns true if it took rounds, so that the need must be judged anew.
+    /// Moves the transfer on. Returns true if it took rounds, so that the need must be checked again.
     fn transfer(
         &mut self,
         step: &mut Step,

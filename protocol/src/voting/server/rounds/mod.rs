@@ -27,14 +27,14 @@ pub(crate) use self::trust::{ABSENCE_TIMEOUT, BorrowedTolerance, Electorate, Sou
 use self::votes::{Votes, weights_add_up};
 use super::ledger::{Ledger, Watermarks};
 use super::outbox::Outbox;
-use super::settings::{Decision, Settings};
+use super::settings::{CommittedRound, Settings};
 use super::step_ext::StepExt;
 use super::tables::{BORROWED_KEY, RECORDS};
 use crate::catalog::Style;
 use crate::gossip::{self, Event, EventId, Log, Received};
 use crate::ids::NodeId;
 use crate::runtime::{Step, Storage};
-use crate::voting::batch::{Batch, BatchId, Payload, Position, Status, Winner};
+use crate::voting::batch::{Batch, BatchId, MemberProgress, Payload, Position, Winner};
 use crate::voting::eviction::Notice;
 use crate::voting::message::{Greeting, PeerMessage};
 use crate::voting::query::Effects;
@@ -163,8 +163,8 @@ impl Rounds {
             || self.evictions.unfinished(self.ledger.round()).is_some()
     }
 
-    pub(crate) fn status(&self, step: &Step) -> Status {
-        Status {
+    pub(crate) fn status(&self, step: &Step) -> MemberProgress {
+        MemberProgress {
             position: self.ledger.position(),
             tolerance: self.assured_tolerance(step),
             settled: self.votes.settled(),
@@ -402,7 +402,7 @@ impl Rounds {
             outbox.remove(storage, entry.id());
         }
         if let Some(observer) = &self.settings.observer {
-            observer(&Decision {
+            observer(&CommittedRound {
                 node: self.me,
                 round,
                 votes,

@@ -6,15 +6,15 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use crate::ids::NodeId;
-use crate::voting::batch::{Position, Settled, Status};
+use crate::voting::batch::{MemberProgress, Position, Settled};
 use crate::voting::server::ledger::Ledger;
 
 #[derive(Default)]
 struct Progress {
-    latest: Status,
+    latest: MemberProgress,
     /// A status from a round that this node has yet to reach. It is not replaced by later ones, or
     /// a node that trails by a little would never confirm any.
-    awaited: Option<Status>,
+    awaited: Option<MemberProgress>,
     /// The member's highest watermarks, among those at positions that this node has passed too.
     settled: Settled,
     /// The latest of those positions' rounds.
@@ -63,7 +63,7 @@ impl Peers {
     pub(crate) fn note(
         &mut self,
         member: NodeId,
-        status: Status,
+        status: MemberProgress,
         is_direct: bool,
         ledger: &Ledger,
     ) {
@@ -92,7 +92,7 @@ impl Peers {
     /// Compares the awaited statuses that the ledger has reached.
     pub(crate) fn confirm(&mut self, ledger: &Ledger) {
         for peer in self.progress.values_mut() {
-            let is_reached = |status: &mut Status| status.position.round <= ledger.round();
+            let is_reached = |status: &mut MemberProgress| status.position.round <= ledger.round();
             while let Some(status) = peer.awaited.take_if(is_reached) {
                 let is_latest = status.position == peer.latest.position;
                 peer.confirm((status.position, status.settled), ledger);
@@ -117,7 +117,7 @@ impl Peers {
         self.progress.remove(&member);
     }
 
-    pub(crate) fn latest(&self, member: NodeId) -> Option<&Status> {
+    pub(crate) fn latest(&self, member: NodeId) -> Option<&MemberProgress> {
         Some(&self.progress.get(&member)?.latest)
     }
 

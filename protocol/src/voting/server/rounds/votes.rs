@@ -14,7 +14,7 @@ use crate::gossip::{self, Event, EventId, Head, Log, Received, VerifiedEvent};
 use crate::ids::NodeId;
 use crate::runtime::{Step, Storage};
 use crate::voting::batch::{
-    Batch, BatchId, Payload, Position, Settled, Status, VerifiedEntry, realm,
+    Batch, BatchId, MemberProgress, Payload, Position, Settled, VerifiedEntry, realm,
 };
 use crate::voting::rule::Vote;
 use crate::voting::server::ledger::Ledger;
@@ -156,7 +156,7 @@ impl Votes {
         &mut self,
         step: &mut Step,
         batch: Option<Batch>,
-        status: Status,
+        status: MemberProgress,
     ) -> Result<VerifiedEvent<Payload>> {
         debug_assert!(
             status.position.round >= self.stated_round,
