@@ -6,10 +6,10 @@ use std::time::Duration;
 use bytes::Bytes;
 use quorate::ErrorKind::{Conflict, Invalid, NotPermitted, Unavailable, Unsupported};
 use quorate::Result;
-use quorate_protocol::catalog::{Catalog, Change, FeatureLevel};
+use quorate_protocol::catalog::{Attestation, Catalog, Change, FeatureLevel, Proof};
 use quorate_protocol::codec::{decode, encode};
 use quorate_protocol::health::{Health, Survey, upgrade};
-use quorate_protocol::ids::NodeId;
+use quorate_protocol::ids::{Digest, NodeId};
 use quorate_protocol::node::{NodeRequest, stored_catalog};
 use quorate_protocol::quorum;
 use quorate_protocol::runtime::{CatalogRequest, Link, Refusal, Service, Table, propose};
@@ -111,6 +111,82 @@ fn members_need_not_be_up_together() {
     cluster.crash(NodeId(2));
     cluster.restart(NodeId(1));
     assert_eq!(cluster.join([task]).remove(0).unwrap(), HIGHEST);
+}
+
+#[test]
+fn nothing_is_proposed_while_a_connected_cluster_cannot_vote() {
+    let mut cluster = at_the_first_level(0);
+    let (first, second) = ([1, 2].map(NodeId), [3, 4].map(NodeId));
+    second.into_iter().for_each(|node| cluster.crash(node));
+    let client = cluster.client();
+    let link = client.link.clone();
+    let task = cluster.spawn(&client, async move { upgrade(&link, false).await });
+    cluster.run_for(2 * SECOND);
+    first.into_iter().for_each(|node| cluster.crash(node));
+    second.into_iter().for_each(|node| cluster.restart(node));
+    assert_fails(
+        cluster.join([task]).remove(0),
+        Unavailable,
+        "no answer came: n1, n2",
+    );
+    assert_eq!(
+        second.map(|node| tables_version(&mut cluster, node)),
+        [FIRST; 2]
+    );
+}
+
+#[test]
+fn a_node_that_holds_an_undecided_upgrade_says_so_and_is_too_new_for_the_first_release() {
+    let mut cluster = Cluster::builder(0).nodes(4).epidemic().level(FIRST).build();
+    let (holders, absent) = ([1, 2].map(NodeId), [3, 4].map(NodeId));
+    cluster.partition(&holders, &absent);
+    let error = raise(&mut cluster).unwrap_err();
+    assert!(error.may_have_happened() && error.to_string().contains("keep every member"));
+    assert_eq!(cluster.catalog().level(), FIRST);
+    let link = cluster.client().link;
+    let is_told = |cluster: &mut Cluster| {
+        let status = cluster.run(Survey::take(&link)).unwrap().status();
+        status
+            .concerns
+            .iter()
+            .any(|it| it.message.contains("can no longer go back"))
+    };
+    assert!(is_told(&mut cluster));
+    for node in holders {
+        cluster.restart(node);
+        assert_eq!(tables_version(&mut cluster, node), HIGHEST);
+    }
+
+    cluster.heal();
+    cluster.run_for(20 * SECOND);
+    assert_eq!(cluster.catalog().level(), HIGHEST);
+    assert!(!is_told(&mut cluster));
+}
+
+#[test]
+fn a_client_verifies_the_catalog_of_a_later_level_with_fields_that_it_does_not_know() {
+    let mut world = World::new(3);
+    let trusted = world.catalog.clone();
+    world.apply(Change::Upgrade { level: LATER }).unwrap();
+    // After the cluster, the epoch, and the tag, level and style of its features.
+    const EXTENSIONS_AT: usize = 32 + 1 + 3;
+    let mut signed = encode(&world.catalog).to_vec();
+    let of_keyspace_1 = [1, 2, 1, 7, 3, b't', b't', b'l'];
+    assert!(
+        signed
+            .splice(EXTENSIONS_AT..=EXTENSIONS_AT, of_keyspace_1)
+            .eq([0])
+    );
+    let later: Catalog = decode(&signed).unwrap();
+    assert_eq!(later.digest(), Digest::of_parts("catalog", &[&signed]));
+
+    let mut proof = Proof::default();
+    proof.record(&later);
+    for node in [1, 2].map(NodeId) {
+        assert!(proof.attest(&Attestation::new(&later, node, &world.node(node).key)));
+    }
+    let received: Proof = decode(&encode(&proof)).unwrap();
+    assert_eq!(received.verify(&trusted), Some(later));
 }
 
 #[test]

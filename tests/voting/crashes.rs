@@ -5,6 +5,7 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use quorate_protocol::ids::NodeId;
+use quorate_protocol::runtime::{Service, Table};
 use quorate_simulator::{Cluster, Host, Verdict, seeds};
 use rand::RngExt;
 
@@ -102,4 +103,26 @@ fn no_single_crash_stalls_commits() {
         longest = longest.max(stall);
     });
     println!("the longest stall was {longest:?}");
+}
+
+#[test]
+fn an_outbox_entry_under_another_key_is_damage() {
+    const OUTBOX: Table = Table::new(Service::Voting, 4);
+    let mut cluster = builder(1, 4).build();
+    let handle = at(&mut cluster, N1);
+    put(&mut cluster, &handle, "a", "1");
+    cluster.partition(&[N1], &[N2, N3, N4]);
+    submit(&mut cluster, &handle, "k", "v");
+    cluster.inspect(N1, |step| {
+        let (_, row) = step
+            .storage
+            .scan_prefix(OUTBOX, &[])
+            .next()
+            .unwrap()
+            .unwrap();
+        step.storage.put(OUTBOX, &[0xff; 8], row);
+    });
+    cluster.run_for(SECOND);
+    let error = cluster.try_restart(N1).unwrap_err();
+    assert_eq!(error.kind(), quorate::ErrorKind::Damaged);
 }

@@ -7,9 +7,10 @@ use crate::options::Options;
 use crate::output::note;
 
 const CONSEQUENCES: &str = "\
-Raising the feature level cannot be undone: no member can then go back to release 0.1.0.
+Raising the feature level cannot be undone: once it is proposed, no member can go back to 0.1.0.
 Clients of that release go on using the quorum, counter, monotonic and causal keyspaces that they
-know, until one moves or is re-keyed. Their other calls fail, and say to upgrade.";
+know, until one changes. Their other calls fail, and say to upgrade. They also refuse a credential
+file that a newer client has used since, as this command does.";
 
 /// Raise the cluster's feature level, once every member runs this release
 ///

@@ -109,6 +109,14 @@ impl Change {
     pub fn is_report(&self) -> bool {
         matches!(self, Self::Joined | Self::CaughtUp { .. })
     }
+
+    /// The lowest feature level at which a release can decode it.
+    pub fn first_level(&self) -> FeatureLevel {
+        match self {
+            Self::Upgrade { .. } => FeatureLevel::EXTENSIBLE,
+            _ => FeatureLevel::FIRST,
+        }
+    }
 }
 
 impl Catalog {

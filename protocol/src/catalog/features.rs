@@ -62,7 +62,8 @@ pub(super) struct Features {
     extensions: Extensions,
 }
 
-/// The fields that later levels add, by what they describe and a number for each field.
+/// The fields that later levels add, by what they describe and a number for each field. Every
+/// other type within a catalog is frozen, enums included: a new [`Style`] is an extension too.
 ///
 /// A release keeps those that it does not know as they came. A catalog therefore encodes again to
 /// the very bytes that its members signed.

@@ -6,7 +6,8 @@ use std::time::Duration;
 use quorate_engine::{Error, ErrorKind, Result};
 
 use super::Survey;
-use crate::catalog::{Catalog, Change, FeatureLevel};
+use super::margin::spare_voters;
+use crate::catalog::{Catalog, Change, FeatureLevel, Style};
 use crate::ids::NodeId;
 use crate::runtime::{Link, propose_if};
 
@@ -27,19 +28,34 @@ pub async fn upgrade(link: &Link, dry_run: bool) -> Result<FeatureLevel> {
         if base.members.keys().all(|node| ready.contains(node)) {
             return Ok(());
         }
-        let message = "a member was added meanwhile, and nothing was changed; run this again";
+        let message = "a member was added meanwhile, and the level was not raised; run this again";
         Err(Error::new(ErrorKind::Conflict, message))
     };
     match propose_if(link, UPGRADE, has_no_new_member).await {
         // Another administrator may have been faster.
-        Err(error) if link.catalog().level() < LEVEL => Err(error),
-        _ => Ok(link.catalog().level()),
+        _ if link.catalog().level() >= LEVEL => Ok(link.catalog().level()),
+        outcome => outcome.map(|catalog| catalog.level()).map_err(with_warning),
+    }
+}
+
+/// Members may have stored the proposal, which an older release cannot read.
+fn with_warning(error: Error) -> Error {
+    let message = format!(
+        "{}; keep every member on the new release",
+        error.bare_message()
+    );
+    let warned = Error::new(error.kind(), message);
+    if error.may_have_happened() {
+        warned.in_doubt()
+    } else {
+        warned
     }
 }
 
 /// The members, once each has said that it supports the level; `None` if that is in force already.
 ///
 /// They need not answer at the same time, since those of an epidemic cluster are rarely all up.
+/// A connected cluster must be able to vote as well, or the proposal would be left undecided.
 async fn await_ready_members(link: &Link) -> Result<Option<BTreeSet<NodeId>>> {
     let deadline = link.clock().uptime + link.timeout();
     let mut ready = BTreeSet::new();
@@ -57,9 +73,14 @@ async fn await_ready_members(link: &Link) -> Result<Option<BTreeSet<NodeId>>> {
         ready.extend(new.into_iter().map(|(&node, _)| node));
         let is_silent =
             |node: &NodeId| !ready.contains(node) && !survey.releases.contains_key(node);
-        let silent: Vec<_> = catalog.members.keys().copied().filter(is_silent).collect();
+        let mut silent: Vec<_> = catalog.members.keys().copied().filter(is_silent).collect();
         if old.is_empty() && silent.is_empty() {
-            return Ok(Some(ready));
+            let (up, tolerance) = (survey.up(), survey.tolerance());
+            if catalog.style() == Style::Epidemic || spare_voters(catalog, &up, tolerance).is_some()
+            {
+                return Ok(Some(ready));
+            }
+            silent.extend(catalog.members.keys().filter(|node| !up.contains(node)));
         }
         if !old.is_empty() || link.clock().uptime + POLL >= deadline {
             let old = old.into_iter();
@@ -71,11 +92,7 @@ async fn await_ready_members(link: &Link) -> Result<Option<BTreeSet<NodeId>>> {
 }
 
 fn not_ready(catalog: &Catalog, old: Vec<String>, silent: Vec<NodeId>) -> Error {
-    let mut message = format!(
-        "the cluster stays at feature level {}, because not every member is known to support \
-         level {LEVEL}",
-        catalog.level()
-    );
+    let mut message = format!("the cluster is not ready for feature level {LEVEL}");
     if !old.is_empty() {
         message += &format!("; restart with a newer release: {}", old.join(", "));
     }

@@ -105,6 +105,7 @@ impl Core {
             storage,
             shares: setup.shares,
             catalog: Arc::clone(&setup.first_catalog),
+            stored_level: FeatureLevel::FIRST,
             outputs: Vec::new(),
         };
         let mut core = Self {
@@ -185,6 +186,7 @@ impl Core {
     /// Ends the group: makes its writes durable, then hands over its messages.
     pub fn commit(&mut self) -> Durable {
         self.for_each_server(|server, step| server.flush(step));
+        (self.tables_version).raise(&mut self.step.storage, self.step.stored_level);
         let even_lazy = self.group.ticked || self.group_is_full();
         let group = mem::take(&mut self.group);
         let outcome = match (group.failure, &self.unwritable) {
@@ -314,6 +316,12 @@ impl Core {
             let advice = "make room on its disk or repair it; if its data is damaged, replace it";
             let message = format!("cannot use its storage: {why}");
             report.finding(Severity::Danger, message, advice);
+        }
+        if self.tables_version.is_ahead_of(&self.step.catalog) {
+            let message = "has seen a proposal to raise the feature level, which has not been \
+                           committed; members can no longer go back to an older release";
+            let advice = "run the new release on every member, then `quorate cluster upgrade`";
+            report.finding(Severity::Warning, message, advice);
         }
         self.for_each_server(|server, step| server.report(step, &mut report));
         NodeStatus {

@@ -1,7 +1,7 @@
 //! What a node stores for itself: its catalog, and the version of all its tables.
 //!
-//! The version is the highest feature level that the node has been at. It changes in the same
-//! batch as the catalog, so an older release either can read everything or refuses to start.
+//! The version is the highest feature level of anything that the node has stored. It rises in the
+//! same batch as that thing, so an older release either reads everything or refuses to start.
 
 use std::sync::Arc;
 
@@ -59,10 +59,20 @@ impl TablesVersion {
             "a node stores only what it can read"
         );
         storage.save(NODE, CATALOG_KEY, catalog);
-        if catalog.level() > self.0 {
-            self.0 = catalog.level();
-            storage.save(NODE, VERSION_KEY, &self.0);
+        self.raise(storage, catalog.level());
+    }
+
+    /// Adds a higher version to the group's batch, if `level` needs one.
+    pub(super) fn raise(&mut self, storage: &mut Storage, level: FeatureLevel) {
+        if level > self.0 {
+            self.0 = level;
+            storage.save(NODE, VERSION_KEY, &level);
         }
+    }
+
+    /// Whether the node has stored a proposal to go above the level of `catalog`.
+    pub(super) fn is_ahead_of(self, catalog: &Catalog) -> bool {
+        self.0 > catalog.level()
     }
 }
 

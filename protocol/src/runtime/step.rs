@@ -9,7 +9,7 @@ use serde::Serialize;
 use zeroize::Zeroizing;
 
 use super::{Answer, Call, Envelope, Message, Random, Refusal, ReplyTo, Request, Storage, Ticket};
-use crate::catalog::{Catalog, KeyspaceEntry};
+use crate::catalog::{Catalog, FeatureLevel, KeyspaceEntry};
 use crate::codec::encode;
 use crate::identity::{Credential, Right};
 use crate::ids::{Epoch, KeyspaceId, NodeId, Time};
@@ -62,6 +62,7 @@ pub struct Step {
     /// Its shares of keys.
     pub shares: Box<dyn ShareFiles>,
     pub(crate) catalog: Arc<Catalog>,
+    pub(crate) stored_level: FeatureLevel,
     pub(crate) outputs: Vec<Output>,
 }
 
@@ -74,6 +75,13 @@ impl Step {
     /// Makes a committed catalog the node's own. It is stored with this group's batch.
     pub fn install_catalog(&mut self, catalog: Arc<Catalog>) {
         self.catalog = catalog;
+    }
+
+    /// Records that this group stores something which only a release of `level` can read, though
+    /// the catalog may be below that. An older release then refuses the folder as too new, and
+    /// does not take it for damaged.
+    pub(crate) fn note_stored_level(&mut self, level: FeatureLevel) {
+        self.stored_level = self.stored_level.max(level);
     }
 
     /// Checks that the caller has the right, and sees the keyspace as this node does.

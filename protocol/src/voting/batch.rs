@@ -7,7 +7,7 @@ use quorate_engine::{Error, Result};
 use serde::{Deserialize, Serialize};
 
 use super::submission::{Submission, VerifiedSubmission};
-use crate::catalog::{Eviction, Proposal};
+use crate::catalog::{Eviction, FeatureLevel, Proposal};
 use crate::codec::encode;
 use crate::gossip::{Conviction, EventId, Realm};
 use crate::identity::{Principal, Root};
@@ -60,6 +60,14 @@ impl Entry {
             }
             Self::Barrier(digest) => VerifiedEntry::Barrier(*digest),
         })
+    }
+
+    /// The lowest feature level at which a release can decode it.
+    pub(super) fn first_level(&self) -> FeatureLevel {
+        match self {
+            Self::Catalog(proposal) => proposal.change.first_level(),
+            Self::Submission(_) | Self::Conviction(_) | Self::Barrier(_) => FeatureLevel::FIRST,
+        }
     }
 
     pub(super) fn bytes(&self) -> usize {

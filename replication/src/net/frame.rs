@@ -6,7 +6,8 @@
 //!
 //! The header is a [`Header`] in postcard. The body is a request, a reply or a refusal.
 //!
-//! A frame of a later release costs at most its own request, and never the connection.
+//! A later release may add kinds of frame, services and refusals, within the same limits on length.
+//! Here each costs at most its own request, and not the connection.
 
 use std::io;
 use std::time::Duration;

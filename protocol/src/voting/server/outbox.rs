@@ -6,7 +6,7 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use quorate_engine::Result;
+use quorate_engine::{Error, ErrorKind, Result};
 
 use super::ledger::{Ledger, rows};
 use super::tables::OUTBOX;
@@ -67,10 +67,17 @@ impl Outbox {
     pub(crate) fn open(step: &Step) -> Result<Self> {
         let mut outbox = Self::default();
         for row in step.storage.scan_prefix(OUTBOX, &[]) {
-            let (number, entry): (u64, Entry) = Storage::decode(&row?.1)?;
+            let (key, record) = row?;
+            let (number, entry): (u64, Entry) = Storage::decode(&record)?;
             let verified = entry.verify(&step.credential.root)?;
+            if key[..] != number.to_be_bytes() {
+                let message = "an entry of the outbox is stored under another's number";
+                return Err(Error::new(ErrorKind::Damaged, message));
+            }
             outbox.last_number = number;
-            outbox.index(entry, verified, Custody::Durable, step.clock.uptime);
+            if !outbox.numbers.contains_key(&verified.id()) {
+                outbox.index(entry, verified, Custody::Durable, step.clock.uptime);
+            }
         }
         Ok(outbox)
     }
@@ -120,6 +127,7 @@ impl Outbox {
             item.custody = custody;
             if custody == Custody::Durable {
                 (step.storage).save(OUTBOX, &number.to_be_bytes(), &(number, &item.entry));
+                step.note_stored_level(item.entry.first_level());
             }
         }
     }

@@ -109,9 +109,10 @@ impl Admin {
     /// Every member must say, within the client's timeout, that it supports that level. Otherwise
     /// this fails with [`ErrorKind::Unavailable`], and names those that are old or silent.
     ///
-    /// There is no way back: afterwards, members cannot run an older release. Clients of release
-    /// 0.1.0 go on using the quorum, counter, monotonic and causal keyspaces that they know, until
-    /// one moves or is re-keyed. Their other calls fail, and say to upgrade.
+    /// Once the change has been proposed, even if its vote has not ended, no member can go back to
+    /// an older release. After it, clients of release 0.1.0 go on using the quorum, counter,
+    /// monotonic and causal keyspaces that they know, until one changes. Their other calls fail,
+    /// and say to upgrade.
     pub fn upgrade(&self) -> Result<u32> {
         Ok(block_on(upgrade(self.link(), self.dry_run))?.0)
     }

@@ -104,6 +104,7 @@ impl Votes {
         for event in &received.events {
             let Payload { votes, batch, .. } = &event.payload;
             self.has_news |= !votes.is_empty() || batch.is_some();
+            note_stored(step, &event.payload);
             self.tally.hear(event, ledger, &step.credential.root);
         }
         Ok(received)
@@ -120,6 +121,7 @@ impl Votes {
             && let Some(event) = event.verify(self.log.realm(), key)
         {
             self.log.examine(&mut step.storage, &event.event.header)?;
+            note_stored(step, &event.payload);
             self.tally.adopt_stray(step, &event, ledger);
         }
         Ok(())
@@ -172,6 +174,7 @@ impl Votes {
                 status,
             },
         )?;
+        note_stored(step, &event.payload);
         self.has_news = false;
         self.signed_at = step.clock.uptime;
         Ok(event)
@@ -242,6 +245,13 @@ impl Votes {
         self.tally.forget_chain(member);
         self.counted.take_if(|_| member == self.me);
         Ok(())
+    }
+}
+
+/// The proposal to raise the feature level is stored before the level has risen.
+fn note_stored(step: &mut Step, payload: &Payload) {
+    for entry in payload.batch.iter().flat_map(|batch| &batch.entries) {
+        step.note_stored_level(entry.first_level());
     }
 }
 
