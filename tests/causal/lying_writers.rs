@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 
 use quorate::Policy;
 use quorate_protocol::causal::*;
+use quorate_protocol::identity::Chain;
 use quorate_protocol::ids::{Epoch, NodeId, Time};
 use quorate_protocol::runtime::{Refusal, Span};
 
@@ -240,4 +241,27 @@ fn a_reader_cannot_write_by_passing_on_its_own_batch() {
     };
     let relay = ask(&reader.client.link, world.keyspace, N1, request);
     assert!(matches!(world.cluster.run(relay), Err(Refusal::Invalid(_))));
+}
+
+#[test]
+fn a_batch_is_refused_for_its_chain_and_its_form_before_its_signature() {
+    let mut world = World::new(1, 4, untrusted_writers());
+    let mallory = world.user("mallory");
+    let (root, catalog) = (
+        mallory.client.link.credential().root.clone(),
+        world.cluster.catalog(),
+    );
+    let refusal = |batch: &Batch| {
+        let entry = &catalog.keyspaces[&world.keyspace];
+        batch.clone().verify(&root, entry).unwrap_err()
+    };
+    let writes = vec![write("key", "value")];
+    let signed = world.sign(&mallory, world.cluster.now(), Context::default(), writes);
+    let mut batch = signed.batch().clone();
+    batch.header.nonce = [1; 8];
+    assert_eq!(refusal(&batch), "is not what its author signed");
+    batch.slots = vec![batch.slots[0].clone(); 257];
+    assert_eq!(refusal(&batch), "is too large");
+    batch.chain = Chain::from_der([bytes("no certificate")]);
+    assert_eq!(refusal(&batch), "has no certificate that allows it");
 }

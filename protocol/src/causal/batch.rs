@@ -167,12 +167,11 @@ impl Batch {
     /// client gets the same result. An error completes "the write …".
     pub fn verify(self, root: &Root, entry: &KeyspaceEntry) -> Result<VerifiedBatch, &'static str> {
         const NOT_SIGNED: &str = "is not what its author signed";
-        let (header, id) = (&self.header, self.header.id());
-        let author = root.verify_signed(&self.chain, DOMAIN, &id.0, &self.signature);
-        let author = author.map_err(|_| NOT_SIGNED)?;
-        if author.key != header.author || !author.may(Right::Write, &entry.name) {
-            return Err("has no certificate that allows it");
-        }
+        // The cheap checks come first, so that a batch that fails one costs no hashing.
+        let header = &self.header;
+        let author = (root.verify(&self.chain).ok())
+            .filter(|author| author.key == header.author && author.may(Right::Write, &entry.name))
+            .ok_or("has no certificate that allows it")?;
         self.check_form(entry, &author)?;
         let digest = |slot: &WriteSlot| match slot {
             WriteSlot::Present(write) => write.digest(header.key_epoch),
@@ -182,6 +181,9 @@ impl Batch {
         if digest_of_all(&digests) != header.writes {
             return Err(NOT_SIGNED);
         }
+        let id = header.id();
+        root.verify_signed(&self.chain, DOMAIN, &id.0, &self.signature)
+            .map_err(|_| NOT_SIGNED)?;
         Ok(VerifiedBatch {
             batch: self,
             id,

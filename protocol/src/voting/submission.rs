@@ -241,8 +241,16 @@ impl Submission {
         if self.contents.len() > MAX_TRANSACTION_BYTES + SUBMISSION_OVERHEAD_BYTES {
             return Err(Error::too_large("transaction", self.bytes(), "96 MiB"));
         }
+        // The chain comes first, so that a stranger's submission costs no hashing.
+        let author = root.verify(&self.chain)?;
         let digest = identify(&self.contents, &self.chain);
-        let author = root.verify_signed(&self.chain, DOMAIN, &digest.0, &self.signature)?;
+        if root
+            .verify_signed(&self.chain, DOMAIN, &digest.0, &self.signature)
+            .is_err()
+        {
+            let message = format!("{} did not sign the transaction", author.name);
+            return Err(Error::new(ErrorKind::NotPermitted, message));
+        }
         // Checked before decoding, since that can allocate many times the submission's size.
         if !author.rights.allow_somewhere(Right::Write) {
             let message = format!("the certificate of {} has no right to write", author.name);
