@@ -2,13 +2,14 @@
 //! fail or are slow.
 
 use std::collections::BTreeSet;
+use std::marker::PhantomData;
 use std::time::Duration;
 
 use crate::catalog::KeyspaceEntry;
 use crate::causal::message::CausalRequest;
 use crate::causal::quorums::Quorum;
 use crate::ids::NodeId;
-use crate::runtime::{Fanout, InKeyspace, Operation, Refusal, Request};
+use crate::runtime::{Fanout, InKeyspace, Message, Operation, Refusal, Request, Service};
 
 /// How long a node has before another is asked as well.
 const HEDGE_AFTER: Duration = Duration::from_millis(250);
@@ -20,7 +21,7 @@ pub(super) struct HedgedFanout<'a, Q: Request> {
     operation: &'a Operation,
     fanout: Fanout<'a, Q::Reply>,
     quorum: Quorum<'a>,
-    request: InKeyspace<Q>,
+    request: InKeyspace<CausalRequest>,
     /// What the first node is asked, if it differs.
     first: Option<InKeyspace<Q>>,
     /// In order of preference.
@@ -32,7 +33,7 @@ pub(super) struct HedgedFanout<'a, Q: Request> {
     sent: usize,
 }
 
-impl<'a, Q: Request<Message = CausalRequest> + Clone> HedgedFanout<'a, Q> {
+impl<'a, Q: Request<Message = CausalRequest>> HedgedFanout<'a, Q> {
     pub(super) fn new(
         operation: &'a Operation,
         entry: &KeyspaceEntry,
@@ -44,7 +45,7 @@ impl<'a, Q: Request<Message = CausalRequest> + Clone> HedgedFanout<'a, Q> {
             operation,
             fanout: operation.fanout(),
             quorum,
-            request: InKeyspace { keyspace, request },
+            request: InKeyspace { keyspace, request }.into_message(),
             first: None,
             unasked: link.by_preference(&quorum.members(&operation.catalog())),
             counted: BTreeSet::new(),
@@ -161,13 +162,30 @@ impl<'a, Q: Request<Message = CausalRequest> + Clone> HedgedFanout<'a, Q> {
             self.fanout.send(nodes.remove(0), first);
         }
         if !nodes.is_empty() {
-            self.fanout.send_all(nodes, self.request.clone());
+            let request = Borrowed::<Q>(&self.request, PhantomData);
+            self.fanout.send_all(nodes, request);
         }
         debug_assert!(
             self.fanout.awaited().len() <= self.sent,
             "every awaited request is counted as sent"
         );
     }
+}
+
+/// A `Q` that is encoded by reference, since a copy of a batch or a context is costly.
+struct Borrowed<'a, Q>(&'a InKeyspace<CausalRequest>, PhantomData<Q>);
+
+impl<'a, Q: Request> Request for Borrowed<'a, Q> {
+    type Message = &'a InKeyspace<CausalRequest>;
+    type Reply = Q::Reply;
+
+    fn into_message(self) -> Self::Message {
+        self.0
+    }
+}
+
+impl Message for &InKeyspace<CausalRequest> {
+    const SERVICE: Service = Service::Causal;
 }
 
 fn hedge_after(operation: &Operation, size_bytes: usize) -> Duration {
