@@ -2,18 +2,20 @@
 
 use std::cell::Cell;
 use std::collections::BTreeMap;
+use std::ops::Bound;
 use std::rc::Rc;
 
 use bytes::Bytes;
-use quorate::{ErrorKind, Policy, Rekeyed};
+use quorate::{ErrorKind, Policy, Rekeyed, Result};
 use quorate_protocol::catalog::{Change, KeyChange};
+use quorate_protocol::causal::Oldest;
 use quorate_protocol::causal::{CausalRequest, Context, Draft, Handle, StoreBatch, Write, salvage};
-use quorate_protocol::codec::decode;
+use quorate_protocol::codec::{decode, encode};
 use quorate_protocol::ids::{KeyEpoch, NodeId};
 use quorate_protocol::runtime::propose;
 use quorate_protocol::runtime::{CatalogRequest, Propose};
-use quorate_protocol::runtime::{Span, Storage};
-use quorate_protocol::secrecy::{Keyring, rekey};
+use quorate_protocol::runtime::{Operation, Span, Storage};
+use quorate_protocol::secrecy::{Keyring, OldestInPage, Pass, Reencrypt, Walk, WalkBudget, rekey};
 use quorate_simulator::{Content, Host, Task, Verdict};
 
 use crate::liar::{Lie, corrupt};
@@ -155,6 +157,159 @@ fn a_write_under_the_old_key_cannot_slip_in_before_that_key_is_forgotten() {
     world.cluster.release_held();
     assert!(world.cluster.join([rekeying])[0].is_complete());
     world.expect(&ann, "key", Some("kept"));
+}
+
+/// Holds up a re-key to key 2 as it begins to confirm, while `meanwhile` runs and another re-key
+/// deals key 3 and dies. Then lets it end. `gossip` is what becomes of anti-entropy after
+/// `meanwhile`.
+fn overtake_a_rekey(
+    world: &mut World,
+    gossip: Verdict,
+    meanwhile: impl FnOnce(&mut World),
+) -> Rekeyed {
+    let (slow, slow_run) = start_rekey(world);
+    let (is_held, rival) = (Rc::new(Cell::new(false)), Rc::new(Cell::new(None)));
+    let has_dealt = Rc::new(Cell::new(false));
+    let (held, dealer, dealt) = (is_held.clone(), rival.clone(), has_dealt.clone());
+    world.cluster.intercept(move |message| {
+        match request_of(message) {
+            Some(CausalRequest::OldestKeyEpoch(_)) if message.from == slow && !dealt.get() => {
+                held.set(true);
+            }
+            Some(CausalRequest::Peer(_)) if dealer.get().is_some() => return gossip,
+            Some(_) if Some(message.from) == dealer.get() => dealt.set(true),
+            _ => return Verdict::Deliver,
+        }
+        Verdict::Drop
+    });
+    assert!(world.cluster.run_until(5 * SECOND, |_| is_held.get()));
+    meanwhile(world);
+    let (admin, keyspace) = (world.cluster.client(), world.keyspace);
+    rival.set(Some(admin.host));
+    let (link, keyring) = (admin.link.clone(), Keyring::new());
+    let _rival_run = world.cluster.spawn(&admin, async move {
+        let values = Handle::new(link.clone(), keyspace, keyring.clone());
+        rekey(&link, &keyring, keyspace, &values, |_| {}).await
+    });
+    world.cluster.heal();
+    assert!(world.cluster.run_until(5 * SECOND, |_| has_dealt.get()));
+    world.cluster.kill(&admin);
+    let keys = &world.cluster.catalog().keyspaces[&keyspace].keys;
+    assert_eq!(keys.epoch(), KeyEpoch(3));
+    world.cluster.join([slow_run]).remove(0)
+}
+
+#[test]
+fn a_slow_rekey_does_not_close_a_key_that_is_still_in_use() {
+    let mut world = World::secret(1, 4, trusted_writers());
+    let ann = world.user("ann");
+    world.put(&ann, "key", "under key 1");
+    let rekeyed = overtake_a_rekey(&mut world, Verdict::Drop, |world| {
+        let (_, resumed) = start_rekey(world);
+        assert!(world.cluster.join([resumed])[0].is_complete());
+        ann.client.link.adopt(world.cluster.catalog());
+        world.part_the_nodes();
+        world.put(&ann, "late", "under key 2");
+    });
+    assert!(rekeyed.is_complete());
+    let mut holders = vec![N1, N2, N3, N4];
+    holders.retain(|&node| world.shows(node, "late").is_some());
+    assert_eq!(holders.len(), 2);
+    world.cluster.crash(holders[0]);
+    world.cluster.stop_intercepting();
+    world.cluster.run_for(15 * SECOND);
+    world.expect(&ann, "late", Some("under key 2"));
+}
+
+#[test]
+fn an_overtaken_rekey_whose_old_key_remains_goes_on_to_the_newer_key() {
+    let mut world = World::secret(1, 4, trusted_writers());
+    let ann = world.user("ann");
+    world.put(&ann, "key", "kept");
+    let rekeyed = overtake_a_rekey(&mut world, Verdict::Deliver, |world| {
+        // A new key is then due, so the rival deals one and does not resume.
+        let (name, rights) = ("mallory".into(), None);
+        change(world, Change::Revoke { name, rights });
+        world.cluster.run_for(SECOND);
+    });
+    assert!(rekeyed.is_complete());
+    let keys = &world.cluster.catalog().keyspaces[&world.keyspace].keys;
+    assert!(keys.retired().is_empty());
+    world.expect(&ann, "key", Some("kept"));
+}
+
+#[test]
+fn a_node_that_makes_up_pages_gets_one_short_walk() {
+    let mut world = World::secret(1, 4, trusted_writers());
+    let ann = world.user("ann");
+    world.put(&ann, "key", "value");
+    let (_, rekeying) = start_rekey(&mut world);
+    let (walks, mut pages) = (Rc::new(Cell::new(0)), 0u64);
+    let begun = Rc::clone(&walks);
+    world.cluster.intercept(move |message| {
+        if let Some(CausalRequest::OldestKeyEpoch(request)) = request_of(message)
+            && message.from == Host::Node(N4)
+            && let Content::Reply { answer, .. } = &mut message.content
+        {
+            begun.set(begun.get() + u32::from(request.span.start == Bound::Unbounded));
+            pages += 1;
+            // One page, and then as many as fit in a timeout of 10 seconds.
+            assert!(pages <= 27, "the walk goes on for too long");
+            *answer = Ok(encode(&Oldest {
+                key_epoch: None,
+                through: Some(Bytes::copy_from_slice(&pages.to_be_bytes())),
+            }));
+            return Verdict::Delay(SECOND * 2 / 5);
+        }
+        Verdict::Deliver
+    });
+    assert_eq!(world.cluster.join([rekeying])[0].waiting_for(), ["n4"]);
+    assert_eq!(walks.get(), 1);
+}
+
+/// Stands for a keyspace of 70 full pages, each of which takes most of a timeout.
+struct SlowAndLarge(Handle);
+
+impl Reencrypt for SlowAndLarge {
+    type Cursor = u32;
+
+    async fn reencrypt(&self, span: Span) -> Result<Pass> {
+        let (seen, pass) = (70 * 8192, self.0.reencrypt(span).await?);
+        Ok(Pass { seen, ..pass })
+    }
+
+    fn walk_budget(&self, keys_seen: u64) -> WalkBudget {
+        self.0.walk_budget(keys_seen)
+    }
+
+    async fn oldest_in_page(
+        &self,
+        operation: &Operation,
+        walk: Walk,
+        after: Option<&u32>,
+    ) -> Result<OldestInPage<u32>> {
+        let link = operation.link();
+        link.sleep(link.timeout() * 9 / 10).await;
+        let key_epoch = self
+            .0
+            .oldest_in_page(operation, walk, None)
+            .await?
+            .key_epoch;
+        let last = Some(after.map_or(1, |page| page + 1)).filter(|&page| page <= 70);
+        Ok(OldestInPage { key_epoch, last })
+    }
+}
+
+#[test]
+fn a_walk_may_take_as_long_as_its_keys_need() {
+    let mut world = World::secret(1, 4, trusted_writers());
+    let (link, keyring) = (
+        world.cluster.client().link.with_timeout(SECOND),
+        Keyring::new(),
+    );
+    let values = SlowAndLarge(Handle::new(link.clone(), world.keyspace, keyring.clone()));
+    let rekeying = rekey(&link, &keyring, world.keyspace, &values, |_| {});
+    assert!(world.cluster.run(rekeying).unwrap().is_complete());
 }
 
 #[test]

@@ -13,7 +13,7 @@ use quorate_protocol::ids::{Digest, NodeId};
 use quorate_protocol::policy::Policy;
 use quorate_protocol::runtime::{MAX_KEY_BYTES, Service, Span, propose};
 use quorate_protocol::secrecy::{Keyring, rekey};
-use quorate_simulator::{Cluster, Conditions, Content, Host, Verdict};
+use quorate_simulator::{Client, Cluster, Conditions, Content, Host, Verdict};
 
 use crate::support::{
     NAME, bytes, client_that_may, cluster, counters, counters_of, gauge, n, seconds, settles,
@@ -335,6 +335,57 @@ fn a_fold_that_a_liar_hid_cannot_undo_a_rekey() {
 }
 
 #[test]
+fn a_slow_rekey_does_not_fence_off_a_key_that_is_still_in_use() {
+    let mut cluster = cluster(9, 4, counter().faulty(1).secret(2));
+    let keyspace = cluster.keyspace(NAME);
+    add_from_many(&mut cluster, 1);
+    cluster.run_for(seconds(20));
+    let [slow, resumer, rival] = [(); 3].map(|()| cluster.client());
+    let rekey_as = |client: &Client| {
+        let (link, keyring) = (client.link.clone(), Keyring::new());
+        let handle = Handle::new(link.clone(), keyspace, keyring.clone());
+        async move { rekey(&link, &keyring, keyspace, &handle, |_| {}).await }
+    };
+    let flags = [(); 3].map(|()| Rc::new(Cell::new(false)));
+    let [is_held, n4_lags, has_dealt] = flags.clone();
+    let (slow_host, rival_host) = (slow.host, rival.host);
+    cluster.intercept(move |message| {
+        let [is_held, n4_lags, has_dealt] = &flags;
+        let (Content::Request(request) | Content::Reply { request, .. }) = &message.content;
+        let ends = [message.from, message.to];
+        if request.service != Service::Counter {
+            return Verdict::Deliver;
+        } else if ends.contains(&slow_host) {
+            if has_dealt.get() || !matches!(decode(&request.body), Ok(CounterRequest::Fence(_))) {
+                return Verdict::Deliver;
+            }
+            is_held.set(true);
+        } else if message.from == rival_host {
+            has_dealt.set(true);
+        } else if !n4_lags.get() || !ends.contains(&n(4).into()) {
+            return Verdict::Deliver;
+        }
+        Verdict::Drop
+    });
+    let slow_run = cluster.spawn(&slow, rekey_as(&slow));
+    assert!(cluster.run_until(seconds(5), |_| is_held.get()));
+    assert!(cluster.run(rekey_as(&resumer)).unwrap().is_complete());
+    // An addition under key 2 misses n4, and then key 3 is dealt.
+    n4_lags.set(true);
+    let adder = counters(&mut cluster);
+    cluster.run(adder.add(bytes("late"), 1)).unwrap();
+    rival.link.adopt(cluster.catalog());
+    let _rival_run = cluster.spawn(&rival, rekey_as(&rival));
+    assert!(cluster.run_until(seconds(5), |_| has_dealt.get()));
+    cluster.kill(&rival);
+    assert!(cluster.join([slow_run]).remove(0).unwrap().is_complete());
+    assert!(subtotals(&mut cluster, n(4)) < subtotals(&mut cluster, n(1)));
+    cluster.stop_intercepting();
+    cluster.run_for(seconds(20));
+    assert_eq!(subtotals(&mut cluster, n(4)), subtotals(&mut cluster, n(1)));
+}
+
+#[test]
 fn a_rekey_names_a_node_that_makes_up_counters_without_end() {
     let mut cluster = cluster(11, 4, counter().faulty(1).secret(2));
     let (client, keyspace) = (cluster.client(), cluster.keyspace(NAME));
@@ -348,7 +399,8 @@ fn a_rekey_names_a_node_that_makes_up_counters_without_end() {
             && let Ok(CounterRequest::Summarize(_)) = decode(&request.body)
         {
             pages += 1;
-            assert!(pages < 50_000, "the walk does not end");
+            // One walk of 60 timeouts, at 20 pages a second.
+            assert!(pages <= 60 * 2 * 20 + 1, "the node is asked for too long");
             // A summary whose last position is the fold of an ever later counter.
             *answer = Ok(encode(&PageSummary {
                 digest: Digest::default(),

@@ -16,6 +16,9 @@ use super::stamp::{Stamp, Version};
 use crate::ids::{Digest, Epoch, KeyEpoch, KeyspaceId, NodeId, Time};
 use crate::runtime::{InKeyspace, Message, Service, Span, requests};
 
+/// How many keys one [`Oldest`] speaks for.
+pub(super) const KEYS_PER_EPOCH_CHECK: usize = 8192;
+
 requests! {
     /// All that can be sent to one keyspace's replica.
     pub enum CausalRequest {

@@ -31,8 +31,8 @@ mod share;
 pub use cipher::Cipher;
 pub(crate) use client::report_caught_up;
 pub use client::{
-    Holders, Keyring, OldestInPage, Pass, Reencrypt, RekeyProgress, Rekeyed, Walk, check_departure,
-    deal, hand_out, rekey,
+    Holders, Keyring, OldestInPage, Pass, Reencrypt, RekeyProgress, Rekeyed, Walk, WalkBudget,
+    check_departure, deal, hand_out, rekey,
 };
 pub(crate) use key::SEAL_OVERHEAD;
 pub use message::{Check, Complain, Fetch, Give, Held, SecrecyRequest};

@@ -44,7 +44,7 @@ use super::equivocation::Equivocation;
 use crate::identity::check_name;
 use crate::ids::KeyspaceId;
 use crate::runtime::{Link, Operation, Page, Span, Writes};
-use crate::secrecy::{Keyring, OldestInPage, Pass, Reencrypt, Walk};
+use crate::secrecy::{Keyring, OldestInPage, Pass, Reencrypt, Walk, WalkBudget};
 use queue::PutQueue;
 use read::{ReadKind, read_page};
 use session::Session;
@@ -196,11 +196,16 @@ impl Reencrypt for Handle {
         rekey::reencrypt(&self.link, &self.session, span).await
     }
 
+    fn walk_budget(&self, keys_seen: u64) -> WalkBudget {
+        rekey::walk_budget(keys_seen)
+    }
+
     async fn oldest_in_page(
         &self,
+        operation: &Operation,
         walk: Walk,
         after: Option<&Bytes>,
     ) -> Result<OldestInPage<Bytes>> {
-        rekey::oldest_in_page(&self.link, self.session.keyspace, walk, after).await
+        rekey::oldest_in_page(operation, walk, after).await
     }
 }

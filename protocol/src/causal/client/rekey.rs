@@ -8,11 +8,10 @@ use super::read::try_read;
 use super::session::Session;
 use super::write::write_all;
 use crate::causal::batch::Write;
-use crate::causal::message::OldestKeyEpoch;
+use crate::causal::message::{KEYS_PER_EPOCH_CHECK, OldestKeyEpoch};
 use crate::identity::Right;
-use crate::ids::KeyspaceId;
-use crate::runtime::{InKeyspace, Link, Span};
-use crate::secrecy::{OldestInPage, Pass, Walk};
+use crate::runtime::{InKeyspace, Link, Operation, Span};
+use crate::secrecy::{OldestInPage, Pass, Walk, WalkBudget};
 
 const PAGE_KEYS: usize = 512;
 
@@ -58,23 +57,35 @@ pub(super) async fn reencrypt(link: &Link, session: &Session, span: Span) -> Res
     })
 }
 
+/// As many pages as the keys can fill. A pass counts tombstones too, so it sees all that nodes list.
+pub(super) fn walk_budget(keys_seen: u64) -> WalkBudget {
+    WalkBudget::Pages(keys_seen / KEYS_PER_EPOCH_CHECK as u64 + 1)
+}
+
 /// The final walk closes the node to older keys, so that a Byzantine peer cannot slip in a value
 /// whose key is then forgotten. Closing before every walk would strand a write that only an absent
 /// node has.
 pub(super) async fn oldest_in_page(
-    link: &Link,
-    keyspace: KeyspaceId,
+    operation: &Operation,
     walk: Walk,
     after: Option<&Bytes>,
 ) -> Result<OldestInPage<Bytes>> {
-    let request = OldestKeyEpoch {
-        span: Span::all_after(after),
-        close: walk.is_final,
-    };
-    let (operation, request) = (link.operation(keyspace), InKeyspace { keyspace, request });
-    let page = operation.call_until_answered(walk.node, request).await?;
-    Ok(OldestInPage {
-        key_epoch: page.key_epoch,
-        last: page.through,
-    })
+    loop {
+        let entry = operation.entry()?;
+        let request = OldestKeyEpoch {
+            span: Span::all_after(after),
+            close: walk.is_final && !walk.is_overtaken(&entry),
+        };
+        let keyspace = entry.id;
+        if let Ok(page) = operation
+            .call(walk.node, InKeyspace { keyspace, request })
+            .await
+        {
+            return Ok(OldestInPage {
+                key_epoch: page.key_epoch,
+                last: page.through,
+            });
+        }
+        operation.retry().await?;
+    }
 }

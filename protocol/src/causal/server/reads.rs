@@ -11,7 +11,7 @@ use super::versions::Versions;
 use crate::causal::batch::Batch;
 use crate::causal::context::tracks_causes;
 use crate::causal::frontier::Position;
-use crate::causal::message::{Fetch, Listing, Oldest, Read};
+use crate::causal::message::{Fetch, KEYS_PER_EPOCH_CHECK, Listing, Oldest, Read};
 use crate::ids::Digest;
 use crate::runtime::{Span, Storage};
 
@@ -20,8 +20,6 @@ const MAX_ROWS: usize = 1024;
 const MAX_LISTED_VERSIONS: usize = 8;
 /// A reply takes nothing more once it is this large.
 const FULL_BYTES: usize = 2 << 20;
-/// How many keys one [`Oldest`] speaks for.
-const KEYS_PER_EPOCH_CHECK: usize = 8192;
 
 pub(super) fn list(local: &LocalCopy, storage: &Storage, request: Read) -> Result<Listing> {
     let Read {

@@ -221,15 +221,20 @@ impl Reencrypt for Handle {
         }
     }
 
-    async fn fence(&self, walk: Walk) -> Result<()> {
-        let (operation, keyspace) = (self.operation(), self.keyspace);
-        operation
-            .call_until_answered(walk.node, Fence { keyspace })
-            .await
+    async fn fence(&self, operation: &Operation, walk: Walk) -> Result<()> {
+        let keyspace = self.keyspace;
+        while !walk.is_overtaken(&*operation.entry()?) {
+            if operation.call(walk.node, Fence { keyspace }).await.is_ok() {
+                break;
+            }
+            operation.retry().await?;
+        }
+        Ok(())
     }
 
     async fn oldest_in_page(
         &self,
+        operation: &Operation,
         walk: Walk,
         after: Option<&RecordPosition>,
     ) -> Result<OldestInPage<RecordPosition>> {
@@ -237,7 +242,6 @@ impl Reencrypt for Handle {
             keyspace: self.keyspace,
             range: RecordRange::all_after(after.cloned()),
         };
-        let operation = self.operation();
         let summary = operation.call_until_answered(walk.node, request).await?;
         Ok(OldestInPage {
             key_epoch: summary.oldest_key,

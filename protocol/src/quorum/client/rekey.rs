@@ -9,7 +9,7 @@ use super::commit::commit;
 use crate::quorum::intent::ReadSet;
 use crate::quorum::message::{GetStatus, Summarize, Target};
 use crate::quorum::version::Version;
-use crate::runtime::{Span, Writes};
+use crate::runtime::{Operation, Span, Writes};
 use crate::secrecy::{OldestInPage, Pass, Reencrypt, Walk};
 
 const KEYS_PER_PASS: usize = 256;
@@ -54,10 +54,9 @@ impl Reencrypt for Handle {
 
     /// A Byzantine node may have hidden a write under the old key. Waits until the walk's node
     /// would no longer take one, so that what it then says it holds is all that it ever will.
-    async fn fence(&self, walk: Walk) -> Result<()> {
-        let operation = self.operation();
+    async fn fence(&self, operation: &Operation, walk: Walk) -> Result<()> {
         loop {
-            let attempt = Attempt::new(&operation, &self.state)?;
+            let attempt = Attempt::new(operation, &self.state)?;
             if !attempt.is_byzantine() || !attempt.entry.keys.is_rekeying() {
                 return Ok(());
             }
@@ -73,12 +72,12 @@ impl Reencrypt for Handle {
 
     async fn oldest_in_page(
         &self,
+        operation: &Operation,
         walk: Walk,
         after: Option<&Bytes>,
     ) -> Result<OldestInPage<Bytes>> {
-        let operation = self.operation();
         let summary = loop {
-            let request = Attempt::new(&operation, &self.state)?.request(Summarize {
+            let request = Attempt::new(operation, &self.state)?.request(Summarize {
                 span: Span::all_after(after),
                 cap: Version::ZERO,
             });

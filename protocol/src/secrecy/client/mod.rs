@@ -27,5 +27,5 @@ pub(crate) use holders::report_caught_up;
 pub use holders::{Holders, check_departure, hand_out};
 pub use keyring::Keyring;
 pub use progress::{RekeyProgress, Rekeyed};
-pub use reencrypt::{OldestInPage, Pass, Reencrypt, Walk};
+pub use reencrypt::{OldestInPage, Pass, Reencrypt, Walk, WalkBudget};
 pub use rekey::rekey;

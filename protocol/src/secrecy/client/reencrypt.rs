@@ -2,10 +2,10 @@
 
 use quorate_engine::{Error, ErrorKind, Result};
 
+use crate::catalog::KeyspaceEntry;
 use crate::ids::{KeyEpoch, KeyspaceId, NodeId};
-use crate::runtime::{Link, Span};
+use crate::runtime::{Link, Operation, Span};
 
-/// A whole walk may take this many timeouts. A faulty node could make up pages for ever.
 const TIMEOUTS_PER_WALK: u32 = 60;
 
 /// A protocol's client half, as a re-key uses it.
@@ -17,15 +17,26 @@ pub trait Reencrypt: Sync {
     /// supersedes a newer write.
     fn reencrypt(&self, span: Span) -> impl Future<Output = Result<Pass>> + Send;
 
+    /// The budget for a walk, once the passes have seen so many keys in all. The default is for
+    /// protocols whose nodes hold records that a pass does not count, such as tombstones.
+    fn walk_budget(&self, _keys_seen: u64) -> WalkBudget {
+        WalkBudget::Timeouts(TIMEOUTS_PER_WALK)
+    }
+
     /// Runs before a walk, so that a faulty peer cannot hand the node old ciphertext behind it.
     /// The default is for protocols whose nodes refuse that anyway.
-    fn fence(&self, _walk: Walk) -> impl Future<Output = Result<()>> + Send {
+    fn fence(
+        &self,
+        _operation: &Operation,
+        _walk: Walk,
+    ) -> impl Future<Output = Result<()>> + Send {
         async { Ok(()) }
     }
 
     /// Looks at the node's next records after a cursor, decided or not.
     fn oldest_in_page(
         &self,
+        operation: &Operation,
         walk: Walk,
         after: Option<&Self::Cursor>,
     ) -> impl Future<Output = Result<OldestInPage<Self::Cursor>>> + Send;
@@ -49,6 +60,34 @@ pub struct Walk {
     pub node: NodeId,
     /// Whether every node was just found clean, so that the old key goes if they still are.
     pub is_final: bool,
+    /// The key that this re-key puts values under. "Clean" means nothing under an older one.
+    pub key_epoch: KeyEpoch,
+}
+
+impl Walk {
+    /// Whether a newer key has been dealt. A node fences off every key but its newest, so an
+    /// overtaken walk must not ask it to: values under the walk's own key may still be spreading.
+    /// Check each attempt's entry, since a node serves only attempts whose entry is its own.
+    pub(crate) fn is_overtaken(&self, entry: &KeyspaceEntry) -> bool {
+        entry.keys.epoch() != self.key_epoch
+    }
+}
+
+/// How long a [`Walk`] may go on. A Byzantine node could make up pages for ever.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum WalkBudget {
+    /// Each page has a timeout of its own, and none begins after so many timeouts.
+    Timeouts(u32),
+    /// So many pages have a timeout each, and all further pages share one.
+    Pages(u64),
+}
+
+/// How a [`Walk`] ended, if the node kept answering.
+pub(super) enum WalkEnd {
+    /// The node showed all that it holds, and this is the oldest key among that.
+    Oldest(Option<KeyEpoch>),
+    /// The node was still sending pages when the budget ran out.
+    OverBudget,
 }
 
 /// One page of a [`Walk`].
@@ -67,16 +106,25 @@ pub(super) async fn oldest_key_epoch(
     keyspace: KeyspaceId,
     values: &impl Reencrypt,
     walk: Walk,
-) -> Result<Option<KeyEpoch>> {
-    values.fence(walk).await?;
-    let timeout = link.timeout() * TIMEOUTS_PER_WALK;
-    let whole = link.with_timeout(timeout).operation(keyspace);
+    budget: WalkBudget,
+) -> Result<WalkEnd> {
+    values.fence(&link.operation(keyspace), walk).await?;
+    let (started, mut operation) = (link.clock().uptime, link.operation(keyspace));
     let (mut cursor, mut oldest) = (None, None);
-    while !whole.time_left().is_zero() {
-        let page = values.oldest_in_page(walk, cursor.as_ref()).await?;
+    let (mut pages, mut shares_timeout) = (0, false);
+    loop {
+        let page = match values
+            .oldest_in_page(&operation, walk, cursor.as_ref())
+            .await
+        {
+            Err(_) if shares_timeout && operation.time_left().is_zero() => {
+                return Ok(WalkEnd::OverBudget);
+            }
+            page => page?,
+        };
         oldest = oldest.into_iter().chain(page.key_epoch).min();
         match page.last {
-            None => return Ok(oldest),
+            None => return Ok(WalkEnd::Oldest(oldest)),
             last if last > cursor => cursor = last,
             _ => {
                 let name = link.catalog().name_of(walk.node);
@@ -84,6 +132,19 @@ pub(super) async fn oldest_key_epoch(
                 return Err(Error::new(ErrorKind::Damaged, message));
             }
         }
+        pages += 1;
+        let is_spent = match budget {
+            WalkBudget::Timeouts(max) => link.clock().uptime >= started + link.timeout() * max,
+            WalkBudget::Pages(max) => {
+                shares_timeout = pages > max;
+                shares_timeout && operation.time_left().is_zero()
+            }
+        };
+        if is_spent {
+            return Ok(WalkEnd::OverBudget);
+        }
+        if !shares_timeout {
+            operation = link.operation(keyspace);
+        }
     }
-    Err(whole.unavailable())
 }

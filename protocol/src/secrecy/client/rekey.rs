@@ -4,6 +4,7 @@
 //! An old key is forgotten only when every node has said, after it stopped accepting that key,
 //! that it holds nothing under it.
 
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use futures_util::future::join_all;
@@ -14,7 +15,7 @@ use super::deal::replace_key;
 use super::holders::hand_out;
 use super::keyring::Keyring;
 use super::progress::{RekeyProgress, Rekeyed, Stage};
-use super::reencrypt::{Reencrypt, Walk, oldest_key_epoch};
+use super::reencrypt::{Reencrypt, Walk, WalkBudget, WalkEnd, oldest_key_epoch};
 use super::roll_call::roll_call;
 use crate::catalog::{Catalog, Change, KeyChange};
 use crate::identity::Right;
@@ -52,6 +53,8 @@ pub async fn rekey(
         values,
         progress: RekeyProgress::default(),
         on_progress,
+        keys_seen: 0,
+        over_budget: BTreeMap::new(),
     };
     if keys.due().is_none() && keys.proposed().is_none() && !keys.retired().is_empty() {
         let outcome = run.finish(true).await?;
@@ -72,6 +75,10 @@ struct Rekey<'a, R, F> {
     values: &'a R,
     progress: RekeyProgress,
     on_progress: F,
+    /// By all passes together.
+    keys_seen: u64,
+    /// The budget that each node has used up. It gets no other walk unless the budget grows.
+    over_budget: BTreeMap<NodeId, WalkBudget>,
 }
 
 /// The holders that may still have ciphertext under an old key.
@@ -94,15 +101,23 @@ impl<R: Reencrypt, F: FnMut(&RekeyProgress) + Send> Rekey<'_, R, F> {
     /// Re-encrypts under the current key, and forgets the retired ones if no node needs them.
     async fn finish(&mut self, resumed: bool) -> Result<Rekeyed> {
         let (link, keyspace) = (self.link, self.keyspace);
-        let entry = link.catalog().keyspace(keyspace)?.clone();
-        let epoch = entry.keys.epoch();
+        let mut entry = link.catalog().keyspace(keyspace)?.clone();
         let mut waiting = Vec::new();
-        if !entry.keys.retired().is_empty() {
+        while !entry.keys.retired().is_empty() {
+            let epoch = entry.keys.epoch();
             let laggards = self.rewrite_until_settled(epoch).await?;
             waiting = [laggards.running, laggards.absent].concat();
-            if waiting.is_empty() {
-                self.forget(epoch, laggards.nodes_before).await?;
+            if !waiting.is_empty() {
+                break;
             }
+            let latest = link.catalog().keyspace(keyspace)?.clone();
+            let has_older_keys = latest.keys.retired().iter().any(|key| key.epoch < epoch);
+            if latest.keys.epoch() == epoch || !has_older_keys {
+                self.forget(epoch, laggards.nodes_before).await?;
+                break;
+            }
+            // Overtaken walks fence no node, so the older keys can go only by way of the newest.
+            entry = latest;
         }
         if resumed {
             // Nodes that were away have come back without a share.
@@ -111,7 +126,7 @@ impl<R: Reencrypt, F: FnMut(&RekeyProgress) + Send> Rekey<'_, R, F> {
         let catalog = link.catalog();
         Ok(Rekeyed {
             name: entry.name.clone(),
-            epoch,
+            epoch: entry.keys.epoch(),
             resumed,
             rewritten: self.progress.rewritten,
             waiting_for: waiting.iter().map(|&node| catalog.name_of(node)).collect(),
@@ -157,6 +172,7 @@ impl<R: Reencrypt, F: FnMut(&RekeyProgress) + Send> Rekey<'_, R, F> {
         while let Some(span) = rest {
             self.enter(Stage::Rewriting);
             let pass = self.values.reencrypt(span).await?;
+            self.keys_seen += pass.seen;
             self.progress.seen += pass.seen;
             self.progress.rewritten += pass.rewritten;
             rest = pass.rest;
@@ -188,9 +204,21 @@ impl<R: Reencrypt, F: FnMut(&RekeyProgress) + Send> Rekey<'_, R, F> {
     async fn laggards(&mut self, epoch: KeyEpoch, is_final: bool) -> Result<Laggards> {
         let nodes_before = self.link.catalog().keyspace(self.keyspace)?.all_nodes();
         let present = roll_call(self.link, self.keyspace).await?;
+        let budget = self.values.walk_budget(self.keys_seen);
+        let (link, keyspace, values) = (self.link, self.keyspace, self.values);
         let walks = present.iter().map(|&node| {
-            let walk = Walk { node, is_final };
-            oldest_key_epoch(self.link, self.keyspace, self.values, walk)
+            let is_spent = self.over_budget.get(&node) == Some(&budget);
+            let walk = Walk {
+                node,
+                is_final,
+                key_epoch: epoch,
+            };
+            async move {
+                if is_spent {
+                    return Ok(WalkEnd::OverBudget);
+                }
+                oldest_key_epoch(link, keyspace, values, walk, budget).await
+            }
         });
         let answers = join_all(walks).await;
         let catalog = self.link.catalog();
@@ -201,7 +229,11 @@ impl<R: Reencrypt, F: FnMut(&RekeyProgress) + Send> Rekey<'_, R, F> {
         for node in live_holders(&catalog, catalog.keyspace(self.keyspace)?) {
             let index = present.iter().position(|&asked| asked == node);
             match index.map(|index| &answers[index]) {
-                Some(Ok(oldest)) if oldest.is_none_or(|oldest| oldest >= epoch) => {}
+                Some(Ok(WalkEnd::Oldest(oldest))) if oldest.is_none_or(|it| it >= epoch) => {}
+                Some(Ok(WalkEnd::OverBudget)) => {
+                    self.over_budget.insert(node, budget);
+                    laggards.running.push(node);
+                }
                 Some(_) => laggards.running.push(node),
                 None => laggards.absent.push(node),
             }

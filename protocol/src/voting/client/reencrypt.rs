@@ -8,7 +8,7 @@ use quorate_engine::{ErrorKind, Result};
 use super::route::Belief;
 use super::values::Opened;
 use super::{Handle, ReadMode};
-use crate::runtime::{Span, Writes};
+use crate::runtime::{Operation, Span, Writes};
 use crate::secrecy::{OldestInPage, Pass, Reencrypt, Walk};
 use crate::voting::query::{Answer, Subject};
 use crate::voting::submission::{Read, split_stored};
@@ -48,12 +48,12 @@ impl Reencrypt for Handle {
     /// Pending transactions need no look: under an old key they abort.
     async fn oldest_in_page(
         &self,
+        operation: &Operation,
         walk: Walk,
         after: Option<&Bytes>,
     ) -> Result<OldestInPage<Bytes>> {
-        let operation = self.operation();
         let subject = Subject::OldestKey(self.keyspace, Span::all_after(after));
-        let mut route = self.router.route(&operation).starting_at(walk.node);
+        let mut route = self.router.route(operation).starting_at(walk.node);
         let reply = route
             .read(subject, ReadMode::Local, Belief::Unchecked)
             .await?;
