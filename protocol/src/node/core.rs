@@ -318,7 +318,7 @@ impl Core {
             report.finding(Severity::Danger, message, advice);
         }
         if self.tables_version.is_ahead_of(&self.step.catalog) {
-            let message = "has seen a proposal to raise the feature level, which has not been \
+            let message = "saw a proposal to raise the feature level, which has not been \
                            committed; members can no longer go back to an older release";
             let advice = "run the new release on every member, then `quorate cluster upgrade`";
             report.finding(Severity::Warning, message, advice);

@@ -12,7 +12,7 @@ pub trait Message: Serialize {
     const SERVICE: Service;
 }
 
-/// One kind of request. [`requests!`] implements this for each variant of an enum.
+/// One kind of request. `requests!` implements this for each variant of an enum.
 pub trait Request {
     /// The enum of which it is a variant.
     type Message;
