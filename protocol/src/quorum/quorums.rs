@@ -50,7 +50,9 @@ impl<'a> Quorums<'a> {
 
     /// Whether the set has an honest node.
     pub(super) fn can_vouch(self, is_in: impl Fn(NodeId) -> bool) -> bool {
-        let nodes = self.entry.all_nodes().into_iter();
+        let present = &self.entry.nodes;
+        let arriving = (self.entry.destination().iter()).filter(|node| !present.contains(node));
+        let nodes = present.iter().chain(arriving).copied();
         nodes.filter(|&node| is_in(node)).count() > self.entry.policy.faulty()
     }
 }

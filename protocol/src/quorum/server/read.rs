@@ -25,6 +25,7 @@ pub(super) fn read(replica: &mut Replica, scope: &mut Scope, request: Read) -> R
     let (mut covered, mut found, mut truncated) = (request.target, Vec::new(), false);
     match &mut covered {
         Target::Keys(keys) => {
+            found.reserve_exact(keys.len());
             for key in keys {
                 found.extend(replica.rows.get(scope, key)?.map(|own| (key.clone(), own)));
             }
