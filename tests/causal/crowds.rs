@@ -110,3 +110,60 @@ fn a_put_that_times_out_in_the_queue_has_not_happened_and_never_does() {
     let others = ["first", "patient"].map(|key| vec![bytes(key)]);
     assert_eq!(*sent.borrow(), others.into());
 }
+
+#[test]
+fn a_put_that_has_just_expired_is_not_sent() {
+    let (mut world, sent) = (World::new(1, 4, trusted_writers()), Sent::default());
+    let ann = world.user("ann");
+    intercept_stores(&mut world, &sent, || Verdict::Hold);
+    // The first batch times out, and frees the worker, 10 ms after the queued put's deadline.
+    let first = start_put(&mut world, &ann, "first", SECOND);
+    let queued = start_put(&mut world, &ann, "queued", 940 * MS);
+    let error = world.cluster.join([first, queued]).remove(1).0.unwrap_err();
+    assert!(!error.may_have_happened(), "{error}");
+    assert!(error.to_string().contains("within 0.94 s"), "{error}");
+    assert_eq!(*sent.borrow(), [vec![bytes("first")]].into());
+}
+
+#[test]
+fn a_batch_that_starts_late_reports_its_callers_timeout() {
+    let (mut world, sent) = (World::new(1, 4, trusted_writers()), Sent::default());
+    let ann = world.user("ann");
+    intercept_stores(&mut world, &sent, || Verdict::Hold);
+    let first = start_put(&mut world, &ann, "first", 300 * MS);
+    let late = start_put(&mut world, &ann, "late", 400 * MS);
+    let error = world.cluster.join([first, late]).remove(1).0.unwrap_err();
+    let error = error.to_string();
+    assert!(error.contains("within 0.4 s; could not use"), "{error}");
+}
+
+/// Four signed batches of 1 MiB get through every 300 ms, and the puts come over twice as fast.
+#[test]
+fn an_overloaded_session_keeps_its_throughput() {
+    let mut world = World::new(1, 4, trusted_writers());
+    let ann = world.user("ann");
+    world
+        .cluster
+        .intercept(|message| match request_of(message) {
+            Some(CausalRequest::StoreBatch(_)) if message.is_request() => Verdict::Delay(300 * MS),
+            _ => Verdict::Deliver,
+        });
+    let (handle, value) = (
+        ann.handle.with_timeout(2 * SECOND),
+        Bytes::from(vec![7; 60_000]),
+    );
+    let start = |key: u32| {
+        let (handle, value) = (handle.clone(), Some(value.clone()));
+        let put = async move { handle.put(bytes(&format!("{key:04}")), value).await };
+        let task = world.cluster.spawn(&ann.client, put);
+        world.cluster.run_for(2 * MS);
+        task
+    };
+    let puts: Vec<_> = (0..2500).map(start).collect();
+    let outcomes = world.cluster.join(puts);
+    let succeeded = outcomes.iter().filter(|it| it.is_ok()).count();
+    assert!(succeeded >= 1100, "{succeeded} succeeded");
+    // The last puts stand in nobody's way, so they are tried however little time they have.
+    let mut errors = outcomes[..2300].iter().filter_map(|it| it.as_ref().err());
+    assert!(errors.all(|error| !error.may_have_happened()));
+}

@@ -4,6 +4,9 @@
 //! rule for when another worker starts. The rule for time is the same for all: a batch may run until
 //! the latest deadline among its calls, each caller gives up at its own, and a call that never left
 //! the queue is known not to have happened.
+//!
+//! A queue that is backed up sheds its oldest calls once they have too little time left. Otherwise
+//! every batch would start too late to finish, and an overloaded client would get nothing done.
 
 use std::collections::VecDeque;
 use std::pin::pin;
@@ -12,9 +15,11 @@ use std::time::Duration;
 use futures_channel::oneshot;
 use futures_util::future::{Either, select};
 use parking_lot::Mutex;
+use quorate_engine::{Error, ErrorKind};
 
+use super::batch_times::BatchTimes;
 use super::linger::{Linger, ReturningCallers};
-use super::{Link, SizeLimit};
+use super::{Link, SizeLimit, chunks_by_size};
 
 /// Lets a batch's own error, which names the nodes, reach a caller before a bare timeout does.
 const GRACE: Duration = Duration::from_millis(20);
@@ -22,6 +27,8 @@ const GRACE: Duration = Duration::from_millis(20);
 /// A queue of calls that take an `In` and give an `Out`.
 pub(crate) struct Batcher<In, Out> {
     limit: SizeLimit,
+    /// How many runs of calls, each within `limit`, make a batch.
+    chunks: usize,
     queue: Mutex<Queue<In, Out>>,
 }
 
@@ -30,6 +37,7 @@ struct Queue<In, Out> {
     submitted: u64,
     workers: usize,
     returning: ReturningCallers,
+    times: BatchTimes,
 }
 
 struct Queued<In, Out> {
@@ -37,6 +45,9 @@ struct Queued<In, Out> {
     item: In,
     size_bytes: usize,
     deadline: Duration,
+    timeout: Duration,
+    /// Whether a worker was free for it when it came. Such a call is never shed.
+    found_idle: bool,
     waiter: Waiter<Out>,
 }
 
@@ -52,32 +63,54 @@ pub(crate) struct Workers {
 /// Calls in the order in which they came. It is never empty.
 pub(crate) struct Batch<In, Out> {
     pub(crate) calls: Vec<(In, Waiter<Out>)>,
-    /// The latest of the calls' deadlines, as an uptime.
-    pub(crate) deadline: Duration,
+    /// For the operations that carry the batch, which end at the latest of the calls' deadlines.
+    pub(crate) link: Link,
+    pub(crate) period: Period,
 }
 
-/// The caller behind one call. If this is dropped, the call is [`Unanswered`].
-pub(crate) struct Waiter<Out>(oneshot::Sender<Out>);
+/// The uptimes between which a batch may run.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Period {
+    pub(crate) started: Duration,
+    deadline: Duration,
+}
 
-/// A call's deadline passed, or its worker dropped it.
+/// The caller behind one call. If this is dropped, the call is [`Unanswered::Sent`].
+pub(crate) struct Waiter<Out>(oneshot::Sender<Result<Out, Unanswered>>);
+
+/// Why a call has no answer.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Unanswered {
-    /// Whether a batch had taken it, so that it may have happened.
-    pub(crate) was_sent: bool,
+pub(crate) enum Unanswered {
+    /// A batch took it, so it may have happened. Its deadline passed, or its worker dropped it.
+    Sent,
+    /// Its deadline passed in the queue.
+    Expired,
+    /// It gave up its place in the queue to calls that have the time to finish.
+    Shed,
 }
 
 impl<In, Out> Batcher<In, Out> {
     pub(crate) fn new(limit: SizeLimit) -> Self {
+        Self::of_chunks(limit, 1)
+    }
+
+    /// For a protocol that sends a batch as so many messages at once, each within `limit`.
+    pub(crate) fn of_chunks(limit: SizeLimit, chunks: usize) -> Self {
         let queue = Mutex::new(Queue {
             calls: VecDeque::new(),
             submitted: 0,
             workers: 0,
             returning: ReturningCallers::default(),
+            times: BatchTimes::default(),
         });
-        Self { limit, queue }
+        Self {
+            limit,
+            chunks,
+            queue,
+        }
     }
 
-    /// Queues a call, and waits for its answer until the uptime `deadline`.
+    /// Queues a call, and waits for its answer until the uptime `deadline`. `link` is the caller's.
     ///
     /// `start` is the protocol's start rule: it returns a worker if one more is to run, and must if
     /// none does. A worker calls [`next_batch`](Self::next_batch) until that returns `None`.
@@ -93,17 +126,20 @@ impl<In, Out> Batcher<In, Out> {
             let mut queue = self.queue.lock();
             queue.submitted += 1;
             let number = queue.submitted;
+            let is_next = queue.calls.is_empty() && queue.returning.are_awaited();
+            queue.returning.note_call();
+            let worker = start(Workers {
+                running: queue.workers,
+                is_lingering: queue.returning.are_awaited(),
+            });
             queue.calls.push_back(Queued {
                 number,
                 item,
                 size_bytes,
                 deadline,
+                timeout: link.timeout(),
+                found_idle: is_next || worker.is_some(),
                 waiter: Waiter(sender),
-            });
-            queue.returning.note_call();
-            let worker = start(Workers {
-                running: queue.workers,
-                is_lingering: queue.returning.are_awaited(),
             });
             queue.workers += usize::from(worker.is_some());
             debug_assert!(queue.workers > 0, "a queued call has a worker");
@@ -113,37 +149,81 @@ impl<In, Out> Batcher<In, Out> {
             }
             number
         };
-        if let Either::Left((Ok(out), _)) =
-            select(answer, pin!(link.sleep_until(deadline + GRACE))).await
-        {
-            return Ok(out);
-        }
+        let give_up = pin!(link.sleep_until(deadline + GRACE));
+        let mut answer = match select(answer, give_up).await {
+            Either::Left((outcome, _)) => return outcome.unwrap_or(Err(Unanswered::Sent)),
+            Either::Right(((), answer)) => answer,
+        };
         let calls = &mut self.queue.lock().calls;
-        let place = calls.binary_search_by_key(&number, |call| call.number);
-        let was_sent = place.ok().and_then(|place| calls.remove(place)).is_none();
-        Err(Unanswered { was_sent })
+        if let Ok(place) = calls.binary_search_by_key(&number, |call| call.number) {
+            calls.remove(place);
+            return Err(Unanswered::Expired);
+        }
+        // A worker on another thread may have failed the call as unsent since the timer fired.
+        let outcome = answer.try_recv().ok().flatten();
+        outcome.unwrap_or(Err(Unanswered::Sent))
     }
 
-    /// Takes the oldest calls that fit in a batch. `None` ends the worker.
-    pub(crate) fn next_batch(&self) -> Option<Batch<In, Out>> {
-        let mut queue = self.queue.lock();
-        let (mut calls, mut total_bytes, mut deadline) = (Vec::new(), 0, Duration::ZERO);
-        while let Some(call) = (queue.calls).pop_front_if(|next| {
-            self.limit
-                .admits(calls.len(), total_bytes + next.size_bytes)
-        }) {
-            if !call.waiter.0.is_canceled() {
-                total_bytes += call.size_bytes;
-                deadline = deadline.max(call.deadline);
-                calls.push((call.item, call.waiter));
-            }
-        }
-        if calls.is_empty() {
+    /// Takes the oldest calls that have time left and fit in a batch. `None` ends the worker.
+    pub(crate) fn next_batch(&self, link: &Link) -> Option<Batch<In, Out>> {
+        let queue = &mut *self.queue.lock();
+        let now = link.clock().uptime;
+        queue.drop_ended(now);
+        self.shed(queue, now);
+        let count = self.how_many_fit(queue.calls.iter());
+        let Some(last) = queue.calls.range(..count).max_by_key(|call| call.deadline) else {
             debug_assert!(queue.workers > 0, "only a worker takes batches");
             queue.workers -= 1;
+            if queue.workers == 0 {
+                queue.times = BatchTimes::default();
+            }
             return None;
+        };
+        let (deadline, timeout) = (last.deadline, last.timeout);
+        let calls = queue.calls.drain(..count);
+        Some(Batch {
+            calls: calls.map(|call| (call.item, call.waiter)).collect(),
+            link: link.for_batch(deadline, timeout),
+            period: Period {
+                started: now,
+                deadline,
+            },
+        })
+    }
+
+    /// Fails the oldest calls while they have less time left than a batch needs.
+    ///
+    /// That estimate may be wrong, so a call is shed only to make room: some other call must have
+    /// enough time, and a full batch always stays.
+    fn shed(&self, queue: &mut Queue<In, Out>, now: Duration) {
+        let Queue { calls, times, .. } = queue;
+        let is_late = |call: &Queued<In, Out>| call.deadline < now + times.needed(call.timeout);
+        let may_go = |call: &&Queued<In, Out>| is_late(call) && !call.found_idle;
+        let late = calls.iter().take_while(may_go).count();
+        if late == 0 || calls.range(late..).all(is_late) {
+            return;
         }
-        Some(Batch { calls, deadline })
+        let excess = calls.len() - self.how_many_fit(calls.iter().rev());
+        for call in calls.drain(..late.min(excess)) {
+            call.waiter.fail(Unanswered::Shed);
+        }
+    }
+
+    /// How many of the first of `calls` make one batch.
+    fn how_many_fit<'a>(&'a self, calls: impl Iterator<Item = &'a Queued<In, Out>>) -> usize {
+        let chunks = chunks_by_size(calls, self.limit, |call| call.size_bytes);
+        chunks.take(self.chunks).map(|chunk| chunk.len()).sum()
+    }
+
+    /// A worker calls this as soon as a batch has ended, so that the queue learns how long one takes.
+    pub(crate) fn note_end(&self, link: &Link, period: Period, succeeded: bool) {
+        let now = link.clock().uptime;
+        let took = now.saturating_sub(period.started);
+        if succeeded {
+            self.queue.lock().times.note_success(took);
+        } else if now >= period.deadline {
+            self.queue.lock().times.note_timeout(took);
+        }
     }
 
     /// A worker calls this just before it answers so many callers, and waits on the result after.
@@ -153,16 +233,46 @@ impl<In, Out> Batcher<In, Out> {
     }
 }
 
-impl<In, Out> Batch<In, Out> {
-    /// The timeout for the operation that carries the batch.
-    pub(crate) fn time_left(&self, link: &Link) -> Duration {
-        self.deadline.saturating_sub(link.clock().uptime)
+impl<In, Out> Queue<In, Out> {
+    /// Removes the calls whose callers have left, and fails those whose deadlines have passed.
+    fn drop_ended(&mut self, now: Duration) {
+        for _ in 0..self.calls.len() {
+            match self.calls.pop_front() {
+                Some(call) if call.deadline <= now => call.waiter.fail(Unanswered::Expired),
+                Some(call) if !call.waiter.0.is_canceled() => self.calls.push_back(call),
+                _ => {}
+            }
+        }
     }
 }
 
 impl<Out> Waiter<Out> {
     /// Does nothing if the caller has given up.
     pub(crate) fn answer(self, out: Out) {
-        self.0.send(out).ok();
+        self.0.send(Ok(out)).ok();
+    }
+
+    fn fail(self, why: Unanswered) {
+        self.0.send(Err(why)).ok();
+    }
+}
+
+impl Unanswered {
+    /// The error for the caller on `link`. `failure` says what did not happen in time.
+    pub(crate) fn error(self, link: &Link, failure: &str) -> Error {
+        let seconds = link.timeout().as_secs_f64();
+        let failure = match self {
+            Self::Sent | Self::Expired => failure,
+            Self::Shed => "the call was not sent: this client has queued more than can finish",
+        };
+        let error = Error::new(
+            ErrorKind::Unavailable,
+            format!("{failure} within {seconds} s"),
+        );
+        if self == Self::Sent {
+            error.in_doubt()
+        } else {
+            error
+        }
     }
 }

@@ -13,7 +13,7 @@ pub struct SizeLimit {
 
 impl SizeLimit {
     /// Whether a run of `items` may take one more, which brings it to `total_bytes`.
-    pub(super) fn admits(self, items: usize, total_bytes: usize) -> bool {
+    fn admits(self, items: usize, total_bytes: usize) -> bool {
         items == 0 || items < self.max_items && total_bytes <= self.max_bytes
     }
 }

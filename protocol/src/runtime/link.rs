@@ -21,6 +21,14 @@ const MAX_TIMEOUT: Duration = Duration::from_secs(365 * 24 * 3600);
 pub struct Link {
     shared: Arc<Shared>,
     timeout: Duration,
+    batch: Option<BatchLimit>,
+}
+
+/// The time that a batch has, which began to run when its callers queued.
+#[derive(Clone, Copy)]
+struct BatchLimit {
+    deadline: Duration,
+    callers_timeout: Duration,
 }
 
 struct Shared {
@@ -54,7 +62,11 @@ impl Link {
             refreshing: futures_util::lock::Mutex::new(()),
         });
         let timeout = DEFAULT_TIMEOUT;
-        Self { shared, timeout }
+        Self {
+            shared,
+            timeout,
+            batch: None,
+        }
     }
 
     /// A clone whose operations each get `timeout`.
@@ -62,7 +74,35 @@ impl Link {
     pub fn with_timeout(&self, timeout: Duration) -> Self {
         let shared = Arc::clone(&self.shared);
         let timeout = timeout.min(MAX_TIMEOUT);
-        Self { shared, timeout }
+        Self {
+            shared,
+            timeout,
+            batch: None,
+        }
+    }
+
+    /// A clone whose operations all end at the uptime `deadline`, and whose errors name
+    /// `callers_timeout`. Its own timeout is the time that is left.
+    pub(super) fn for_batch(&self, deadline: Duration, callers_timeout: Duration) -> Self {
+        Self {
+            batch: Some(BatchLimit {
+                deadline,
+                callers_timeout,
+            }),
+            ..self.with_timeout(deadline.saturating_sub(self.clock().uptime))
+        }
+    }
+
+    /// The uptime at which an operation that starts now gives up.
+    pub(super) fn next_deadline(&self) -> Duration {
+        let own = || self.clock().uptime + self.timeout;
+        self.batch.map_or_else(own, |batch| batch.deadline)
+    }
+
+    /// The timeout that errors name.
+    pub(super) fn reported_timeout(&self) -> Duration {
+        self.batch
+            .map_or(self.timeout, |batch| batch.callers_timeout)
     }
 
     /// How long one operation may take.

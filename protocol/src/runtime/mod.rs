@@ -6,6 +6,7 @@
 //! through `Step` and [`Network`], so the real driver and the simulator run the same code.
 
 mod background;
+mod batch_times;
 mod batcher;
 mod call;
 mod catalog;

@@ -64,7 +64,7 @@ impl Operation {
             refusals: BTreeMap::new(),
             served_by: BTreeSet::new(),
         });
-        let deadline = link.clock().uptime + link.timeout();
+        let deadline = link.next_deadline();
         Self {
             link,
             keyspace,
@@ -173,8 +173,8 @@ impl Operation {
             None => format!("member {node} ({why})"),
         };
         let nodes: Vec<_> = refusals.iter().map(describe).collect();
-        // A batch has what is left of its callers' timeouts, which is no round number.
-        let seconds = self.link.timeout().as_micros().div_ceil(1000) as f64 / 1000.0;
+        // A step of a larger call has what is left of that call's timeout, which is no round number.
+        let seconds = self.link.reported_timeout().as_micros().div_ceil(1000) as f64 / 1000.0;
         let message = if nodes.is_empty() {
             format!("the nodes answered, but the call could not finish within {seconds} s")
         } else {

@@ -5,17 +5,11 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use quorate_engine::{Error, ErrorKind, Result};
+use quorate_engine::Result;
 
 use super::session::Session;
-use super::write::load;
-use crate::runtime::{Batcher, Link, SizeLimit, Workers};
-
-/// The worker takes all that is queued, since `load` cuts it into signed batches.
-const UNLIMITED: SizeLimit = SizeLimit {
-    max_items: usize::MAX,
-    max_bytes: usize::MAX,
-};
+use super::write::{BATCH_LIMIT, BATCHES_AT_ONCE, load};
+use crate::runtime::{Batcher, Link, Workers};
 
 /// A key, and its new value or `None`.
 type Put = (Bytes, Option<Bytes>);
@@ -28,7 +22,8 @@ pub(super) struct PutQueue {
 
 impl PutQueue {
     pub(super) fn new(session: Arc<Session>) -> Self {
-        let batcher = Batcher::new(UNLIMITED);
+        // What `load` sends at once. More would keep the first callers waiting for the last.
+        let batcher = Batcher::of_chunks(BATCH_LIMIT, BATCHES_AT_ONCE);
         Self { session, batcher }
     }
 
@@ -40,30 +35,20 @@ impl PutQueue {
         let outcome = self
             .batcher
             .submit(link, (put, size_bytes), deadline, start);
-        outcome.await.unwrap_or_else(|unanswered| {
-            let seconds = link.timeout().as_secs_f64();
-            let message = format!("too few nodes took the write within {seconds} s");
-            let error = Error::new(ErrorKind::Unavailable, message);
-            Err(if unanswered.was_sent {
-                error.in_doubt()
-            } else {
-                error
-            })
-        })
+        (outcome.await).map_err(|why| why.error(link, "too few nodes took the write"))?
     }
 
     async fn serve(self: Arc<Self>, link: Link) {
-        while let Some(batch) = self.batcher.next_batch() {
-            let started = link.clock().uptime;
-            let batch_link = link.with_timeout(batch.time_left(&link));
+        while let Some(batch) = self.batcher.next_batch(&link) {
             // Of two puts of one key, the later stays.
             let (writes, waiters): (_, Vec<_>) = batch.calls.into_iter().unzip();
-            let outcome = load(&batch_link, &self.session, writes).await;
+            let outcome = load(&batch.link, &self.session, writes).await;
+            self.batcher.note_end(&link, batch.period, outcome.is_ok());
             let linger = self.batcher.expect_back(waiters.len());
             for waiter in waiters {
                 waiter.answer(outcome.clone());
             }
-            linger.wait(&link, started).await;
+            linger.wait(&link, batch.period.started).await;
         }
     }
 }

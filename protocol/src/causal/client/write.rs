@@ -20,11 +20,11 @@ use crate::runtime::{Link, Operation, SizeLimit, Writes, chunks_by_size};
 use crate::secrecy::Cipher;
 
 /// What one signature covers.
-const BATCH_LIMIT: SizeLimit = SizeLimit {
+pub(super) const BATCH_LIMIT: SizeLimit = SizeLimit {
     max_items: MAX_WRITES,
     max_bytes: 1 << 20,
 };
-const BATCHES_AT_ONCE: usize = 4;
+pub(super) const BATCHES_AT_ONCE: usize = 4;
 
 /// Puts and deletes keys, as [`write_all`] does.
 pub(super) async fn load(link: &Link, session: &Session, writes: Writes) -> Result<()> {

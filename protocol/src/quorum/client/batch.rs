@@ -5,10 +5,9 @@
 //! have just been answered and their worker lingers.
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use bytes::Bytes;
-use quorate_engine::{ErrorKind, Result};
+use quorate_engine::Result;
 
 use super::attempt::Attempt;
 use super::fetch::{Wanted, assemble};
@@ -61,13 +60,21 @@ impl Batches {
     }
 
     /// `None` if one fanout was not enough.
-    pub(super) async fn get(self: &Arc<Self>, operation: &Operation, key: Bytes) -> Option<Got> {
+    pub(super) async fn get(
+        self: &Arc<Self>,
+        operation: &Operation,
+        key: Bytes,
+    ) -> Result<Option<Got>> {
         let start = |workers| has_room(workers).then(|| Arc::clone(self).run_gets());
         let (size_bytes, deadline) = (key.len(), operation.deadline());
         let got = self
             .gets
             .submit(&self.link, (key, size_bytes), deadline, start);
-        got.await.ok().flatten()
+        match got.await {
+            Ok(got) => Ok(got),
+            Err(Unanswered::Sent) => Ok(None),
+            Err(unsent) => Err(unsent.error(&self.link, "too few nodes answered the read")),
+        }
     }
 
     /// False if the write did not apply, and never will.
@@ -76,25 +83,19 @@ impl Batches {
         let size_bytes = put.key.len() + put.sealed.as_ref().map_or(0, Bytes::len);
         let applied =
             (self.puts).submit(&self.link, (put, size_bytes), operation.deadline(), start);
-        applied.await.unwrap_or_else(|Unanswered { was_sent }| {
-            let seconds = self.link.timeout().as_secs_f64();
-            let message = format!("too few nodes took the write within {seconds} s");
-            operation.set_in_doubt(was_sent);
-            Err(operation.error(ErrorKind::Unavailable, message))
-        })
-    }
-
-    fn operation(&self, timeout: Duration) -> Operation {
-        self.link.with_timeout(timeout).operation(self.keyspace)
+        (applied.await).map_err(|why| why.error(&self.link, "too few nodes took the write"))?
     }
 
     async fn run_gets(self: Arc<Self>) {
-        while let Some(batch) = self.gets.next_batch() {
+        while let Some(batch) = self.gets.next_batch(&self.link) {
             let mut keys: Vec<_> = batch.calls.iter().map(|(key, _)| key.clone()).collect();
             keys.sort_unstable();
             keys.dedup();
-            let operation = self.operation(batch.time_left(&self.link));
-            let Some(found) = self.read_once(&operation, keys).await else {
+            let operation = batch.link.operation(self.keyspace);
+            let found = self.read_once(&operation, keys).await;
+            self.gets
+                .note_end(&self.link, batch.period, found.is_some());
+            let Some(found) = found else {
                 continue;
             };
             for (key, waiter) in batch.calls {
@@ -137,8 +138,8 @@ impl Batches {
     }
 
     async fn run_puts(self: Arc<Self>) {
-        while let Some(batch) = self.puts.next_batch() {
-            let operation = self.operation(batch.time_left(&self.link));
+        while let Some(batch) = self.puts.next_batch(&self.link) {
+            let operation = batch.link.operation(self.keyspace);
             let attempt = Attempt::new(&operation, &self.state).ok();
             let key_epoch = attempt.as_ref().map(|attempt| attempt.entry.keys.epoch());
             let (calls, outdated): (Vec<_>, Vec<_>) =
@@ -153,12 +154,13 @@ impl Batches {
             // Of two puts to one key, the first takes effect just before the second.
             let mut values = Writes::new();
             values.extend((calls.iter()).map(|(put, _)| (put.key.clone(), put.sealed.clone())));
-            let started = attempt.uptime();
             let write = prepare_put(&attempt, SealedWrites { key_epoch, values }).await;
-            if write.is_clear(&attempt) {
+            let is_clear = write.is_clear(&attempt);
+            self.puts.note_end(&self.link, batch.period, is_clear);
+            if is_clear {
                 let linger = self.puts.expect_back(calls.len());
                 answer_puts(&operation, &self.state, write, calls).await;
-                linger.wait(&self.link, started).await;
+                linger.wait(&self.link, batch.period.started).await;
             } else {
                 let state = Arc::clone(&self.state);
                 self.link

@@ -230,7 +230,7 @@ impl Handle {
 
     /// Reads one key: in a batch if that settles it, and otherwise alone.
     async fn find(&self, operation: &Operation, key: &Bytes) -> Result<(Seen, Option<Bytes>)> {
-        match self.batches.get(operation, key.clone()).await {
+        match self.batches.get(operation, key.clone()).await? {
             Some((seen, None)) => return Ok((seen, None)),
             Some((seen, Some((key_epoch, sealed)))) => {
                 let cipher = self.keyring.cipher(operation, &*operation.entry()?).await?;

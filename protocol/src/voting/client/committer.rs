@@ -2,12 +2,12 @@
 
 use std::sync::Arc;
 
-use quorate_engine::{Error, ErrorKind, Result};
+use quorate_engine::{Error, Result};
 
 use super::route::Router;
 use super::submit;
 use crate::codec::encode;
-use crate::runtime::{Batcher, Operation, SizeLimit, Unanswered, Workers};
+use crate::runtime::{Batcher, Operation, SizeLimit, Workers};
 use crate::voting::submission::{MAX_TRANSACTION_BYTES, Read, Update, Verdict};
 
 const SUBMISSION_LIMIT: SizeLimit = SizeLimit {
@@ -48,30 +48,22 @@ impl Committer {
             starts.then(|| self.clone().work(router.clone()))
         };
         let answer = self.0.submit(link, (update, size_bytes), deadline, start);
-        answer.await.unwrap_or_else(|Unanswered { was_sent }| {
-            let seconds = link.timeout().as_secs_f64();
-            let message = format!("the vote did not end within {seconds} s");
-            let error = Error::new(ErrorKind::Unavailable, message);
-            Err(if was_sent { error.in_doubt() } else { error })
-        })
+        (answer.await).map_err(|why| why.error(link, "the vote did not end"))?
     }
 
     async fn work(self, router: Router) {
         let link = router.link();
-        while let Some(batch) = self.0.next_batch() {
-            let (started, timed) = (
-                link.clock().uptime,
-                router.with_timeout(batch.time_left(link)),
-            );
+        while let Some(batch) = self.0.next_batch(link) {
             let (updates, waiters): (Vec<_>, Vec<_>) = batch.calls.into_iter().unzip();
-            let verdicts = submit::decide(&timed, updates).await;
+            let verdicts = submit::decide(&router.with_link(batch.link), updates).await;
+            self.0.note_end(link, batch.period, verdicts.is_ok());
             let linger = (router.is_connected()).then(|| self.0.expect_back(waiters.len()));
             for (index, waiter) in waiters.into_iter().enumerate() {
                 let verdict = verdicts.as_ref().map(|verdicts| verdicts[index]);
                 waiter.answer(verdict.map_err(Error::clone));
             }
             if let Some(linger) = linger {
-                linger.wait(link, started).await;
+                linger.wait(link, batch.period.started).await;
             }
         }
     }

@@ -49,8 +49,12 @@ impl Router {
     }
 
     pub(super) fn with_timeout(&self, timeout: Duration) -> Self {
+        self.with_link(self.link.with_timeout(timeout))
+    }
+
+    pub(super) fn with_link(&self, link: Link) -> Self {
         Self {
-            link: self.link.with_timeout(timeout),
+            link,
             ..self.clone()
         }
     }
