@@ -56,7 +56,7 @@ fn storage_comes_down_to_the_layout_once_all_have_caught_up() {
 }
 
 #[test]
-fn a_read_takes_one_round_and_only_the_pieces_that_it_needs() {
+fn a_read_takes_one_round_trip_and_only_the_pieces_that_it_needs() {
     each_layout(|policy| {
         let mut world = World::on(5, policy);
         let value = noise(0, 60_000);
@@ -88,7 +88,7 @@ fn a_direct_write_sends_each_node_only_its_piece() {
 }
 
 #[test]
-fn concurrent_puts_share_one_round() {
+fn concurrent_puts_share_one_round_trip() {
     let mut world = World::on(3, Policy::quorum());
     let (client, handle) = world.new_client();
     world.run(handle.put(bytes("warm"), None)).unwrap();

@@ -1,8 +1,8 @@
 //! Quorum keyspaces in the simulator: scenarios, every pair of quorums, and random campaigns.
 
+mod batching;
 mod campaign;
 mod costs;
-mod crowds;
 mod every_quorum;
 mod faults;
 mod liar;

@@ -57,7 +57,7 @@ fn a_rollback_deceives_only_quorums_that_overlap_too_little() {
 }
 
 #[test]
-fn a_collected_delete_cannot_be_replayed_to_life() {
+fn a_garbage_collected_delete_cannot_be_replayed_to_life() {
     each_layout(|policy| {
         let mut world = World::on(5, policy.faulty(1));
         world.put("k", "secret of old");
@@ -84,7 +84,7 @@ fn a_collected_delete_cannot_be_replayed_to_life() {
 }
 
 #[test]
-fn a_delete_that_only_some_have_collected_cannot_be_replayed_to_life() {
+fn a_delete_whose_tombstone_only_some_keep_cannot_be_replayed_to_life() {
     let mut world = World::on(4, Policy::quorum().faulty(1));
     world.put("k", "secret of old");
     let (_, value) = world.records(VICTIM, ROWS).pop().unwrap();
@@ -103,7 +103,7 @@ fn a_delete_that_only_some_have_collected_cannot_be_replayed_to_life() {
 }
 
 #[test]
-fn peers_name_a_node_whose_marks_fall() {
+fn peers_name_a_node_whose_watermarks_fall() {
     let mut world = World::on(4, Policy::quorum().faulty(1));
     let snapshot = world.disk(VICTIM).fork();
     world.delete("k");
@@ -123,7 +123,7 @@ fn peers_name_a_node_whose_marks_fall() {
 }
 
 #[test]
-fn a_damaged_piece_is_passed_over_named_and_mended() {
+fn a_damaged_piece_is_passed_over_named_and_repaired() {
     each_layout(|policy| {
         let mut world = World::on(5, policy);
         let value = noise(0, 9000);
@@ -144,7 +144,7 @@ fn a_damaged_piece_is_passed_over_named_and_mended() {
 }
 
 #[test]
-fn a_piece_altered_with_its_checksums_is_passed_over_named_and_mended() {
+fn a_piece_altered_with_its_checksums_is_passed_over_named_and_repaired() {
     each_layout(|policy| {
         let mut world = World::on(5, policy.faulty(1));
         let value = noise(0, 300);
@@ -183,7 +183,7 @@ fn a_piece_altered_with_its_checksums_is_passed_over_named_and_mended() {
 }
 
 #[test]
-fn a_row_moved_to_another_key_is_named_and_mended() {
+fn a_row_moved_to_another_key_is_named_and_repaired() {
     let mut world = World::on(4, Policy::quorum().faulty(1));
     world.put("a", "first");
     world.put("b", "second");
@@ -204,7 +204,7 @@ fn a_row_moved_to_another_key_is_named_and_mended() {
 }
 
 #[test]
-fn a_revoked_writer_cannot_write_through_a_faulty_node() {
+fn a_revoked_writer_cannot_write_through_a_byzantine_node() {
     let mut world = World::whole(0, 4, Policy::quorum().faulty(1));
     let credential = world.issue_client("thief", &["write:data"]);
     let client = world.client_as(credential);
@@ -279,7 +279,7 @@ fn revoking_a_writer_does_not_undo_its_acknowledged_put() {
 }
 
 #[test]
-fn the_scrub_mends_what_nobody_reads() {
+fn the_scrub_repairs_what_nobody_reads() {
     each_layout(|policy| {
         let mut world = World::on(5, policy);
         let rows = world.load(6, 3000);

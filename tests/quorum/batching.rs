@@ -232,8 +232,8 @@ fn a_backlog_behind_a_stall_is_carried_out_in_full() {
 
 /// Caller `n` leaves after `n` puts, so that every batch waits for someone who does not return.
 #[test]
-fn a_crowd_that_thins_out_under_faults_is_answered_and_loses_nothing() {
-    seeds("a_crowd_that_thins_out", 6, |seed| {
+fn callers_that_thin_out_under_faults_are_answered_and_lose_nothing() {
+    seeds("callers_that_thin_out", 6, |seed| {
         let mut world = World::new(seed, Policy::quorum().check(3).unwrap());
         let (client, handle) = world.new_client();
         world.unleash(Nemesis {
