@@ -1,10 +1,10 @@
 //! Monotonic and causal keyspaces, in the simulator.
 
+mod batching;
 mod campaign;
 mod changes;
 mod checker;
 mod costs;
-mod crowds;
 mod liar;
 mod lying_writers;
 mod sessions;

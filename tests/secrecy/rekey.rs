@@ -113,7 +113,7 @@ fn the_old_keys_are_kept_for_a_node_that_is_away_and_forgotten_once_it_is_back()
 }
 
 #[test]
-fn counters_keep_their_folds_and_lanes_through_it() {
+fn counters_keep_their_folds_and_subtotals_through_it() {
     let mut cluster = cluster(
         4,
         3,
