@@ -15,7 +15,7 @@ use quorate_protocol::voting::rule::{Vote, winner};
 use quorate_protocol::voting::submission::{
     Contents, Read, Submission, Update, Write, stored_value,
 };
-use quorate_protocol::voting::{self, Decision, Settings, SubmissionId, Verdict};
+use quorate_protocol::voting::{self, CommittedRound, Settings, SubmissionId, Verdict};
 use quorate_simulator::{Cluster, Conditions};
 
 use crate::workload::{Decided, ITEMS, Protocol};
@@ -57,7 +57,7 @@ impl Voting {
         for (node, &tolerance) in tolerances.iter().enumerate() {
             let observed = Arc::clone(&observed);
             let observer =
-                move |it: &Decision| observed.lock().extend(observe(it, node, tolerance));
+                move |it: &CommittedRound| observed.lock().extend(observe(it, node, tolerance));
             let settings = Settings {
                 push: false,
                 pull_period: None,
@@ -142,14 +142,14 @@ fn id(node: usize) -> NodeId {
     NodeId(node as u32 + 1)
 }
 
-fn observe(decision: &Decision, node: usize, tolerance: usize) -> Vec<(SubmissionId, Decided)> {
-    let counts = |vote: &Vote<BatchId>| vote.validated && vote.candidate == Some(decision.winner);
-    let available = decision.votes.iter().filter(|vote| counts(vote)).count();
+fn observe(round: &CommittedRound, node: usize, tolerance: usize) -> Vec<(SubmissionId, Decided)> {
+    let counts = |vote: &Vote<BatchId>| vote.validated && vote.candidate == Some(round.winner);
+    let available = round.votes.iter().filter(|vote| counts(vote)).count();
     // Takes validations away for as long as the rule still gives the same winner.
-    let (mut votes, mut required) = (decision.votes.to_vec(), available);
+    let (mut votes, mut required) = (round.votes.to_vec(), available);
     while let Some(vote) = votes.iter_mut().find(|vote| counts(vote)) {
         vote.validated = false;
-        if winner(&votes, tolerance) != Some(decision.winner) {
+        if winner(&votes, tolerance) != Some(round.winner) {
             break;
         }
         required -= 1;
@@ -164,7 +164,7 @@ fn observe(decision: &Decision, node: usize, tolerance: usize) -> Vec<(Submissio
         };
         (*id, decided)
     };
-    decision.outcomes.iter().map(decided).collect()
+    round.outcomes.iter().map(decided).collect()
 }
 
 impl Shared {

@@ -69,7 +69,7 @@ pub const DECODERS: &[Decoder] = &[
     plain::<quorum::View>(),
     plain::<quorum::PrepareReply>(),
     plain::<quorum::AcceptorState>(),
-    plain::<quorum::Status>(),
+    plain::<quorum::ReplicaStatus>(),
     plain::<quorum::Journal>(),
     plain::<quorum::Summary>(),
     plain::<Vec<Commit>>(),
