@@ -6,7 +6,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use quorate::ErrorKind::{Conflict, Invalid, NotPermitted, Unavailable, Unsupported};
 use quorate::Result;
-use quorate_protocol::catalog::{Attestation, Catalog, Change, FeatureLevel, Proof};
+use quorate_protocol::catalog::{Attestation, Catalog, Change, FeatureLevel, Proof, Proposal};
 use quorate_protocol::codec::{decode, encode};
 use quorate_protocol::health::{Health, Survey, upgrade};
 use quorate_protocol::ids::{Digest, NodeId};
@@ -14,6 +14,8 @@ use quorate_protocol::node::{NodeRequest, stored_catalog};
 use quorate_protocol::quorum;
 use quorate_protocol::runtime::{CatalogRequest, Link, Refusal, Service, Table, propose};
 use quorate_protocol::secrecy::Keyring;
+use quorate_protocol::voting::batch::Entry;
+use quorate_protocol::voting::message::PeerMessage;
 use quorate_simulator::{Cluster, Content, Nemesis, Verdict, seeds};
 
 use crate::world::{World, assert_fails};
@@ -237,6 +239,26 @@ fn only_an_administrator_raises_the_level_and_nobody_lowers_it() {
         let lowered = World::new(3).apply(Change::Upgrade { level });
         assert_fails(lowered, Invalid, "never lowered");
     }
+}
+
+#[test]
+fn an_upgrade_that_a_member_forwards_in_its_own_name_leaves_the_way_back_open() {
+    let mut cluster = at_the_first_level(0);
+    let honest = [1, 2, 3].map(NodeId);
+    cluster.run_for(3 * SECOND);
+    cluster.inspect(NodeId(4), |step| {
+        let (base, change) = (step.catalog().epoch, Change::Upgrade { level: HIGHEST });
+        let proposal = Proposal::unchecked(base, change, Vec::new(), 1, &step.credential);
+        step.send(
+            honest,
+            &PeerMessage::Forward(vec![Entry::Catalog(Box::new(proposal))]),
+        );
+    });
+    cluster.run_for(20 * SECOND);
+    assert_eq!(
+        honest.map(|node| tables_version(&mut cluster, node)),
+        [FIRST; 3]
+    );
 }
 
 #[test]

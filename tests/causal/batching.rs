@@ -167,3 +167,29 @@ fn an_overloaded_session_keeps_its_throughput() {
     let mut errors = outcomes[..2300].iter().filter_map(|it| it.as_ref().err());
     assert!(errors.all(|error| !error.may_have_happened()));
 }
+
+#[test]
+fn a_flood_of_puts_to_one_key_travels_as_one_write() {
+    let mut world = World::new(1, 4, trusted_writers());
+    let ann = world.user("ann");
+    world
+        .cluster
+        .intercept(|message| match request_of(message) {
+            Some(CausalRequest::StoreBatch(_)) if message.is_request() => Verdict::Delay(300 * MS),
+            _ => Verdict::Deliver,
+        });
+    let (handle, value) = (
+        ann.handle.with_timeout(2 * SECOND),
+        Bytes::from(vec![7; 60_000]),
+    );
+    let start = |_| {
+        let (handle, value) = (handle.clone(), Some(value.clone()));
+        let put = async move { handle.put(bytes("hot"), value).await };
+        let task = world.cluster.spawn(&ann.client, put);
+        world.cluster.run_for(2 * MS);
+        task
+    };
+    let puts: Vec<_> = (0..2500).map(start).collect();
+    let outcomes = world.cluster.join(puts);
+    assert_eq!(outcomes.iter().filter(|it| it.is_ok()).count(), 2500);
+}

@@ -201,6 +201,22 @@ fn an_overloaded_client_keeps_its_throughput() {
     assert_eq!(sent.len(), succeeded + in_doubt, "a shed put was sent");
 }
 
+/// Every batch is finished by a retry, after its worker has moved on.
+#[test]
+fn an_overloaded_client_keeps_its_throughput_when_prepares_outlast_the_first_fanout() {
+    let (mut world, sent) = (World::on(3, Policy::quorum()), Sent::default());
+    let (client, handle) = world.new_client();
+    let caller = (client, handle.with_timeout(4 * SECOND));
+    intercept_prepares(&mut world, &sent, || Verdict::Delay(1200 * MS));
+    let puts = flood(&mut world, &caller, 0..5000);
+    let outcomes = world.join(puts);
+    let (succeeded, in_doubt) = count(&outcomes[2500..]);
+    assert!(
+        succeeded >= 100,
+        "{succeeded} succeeded, {in_doubt} in doubt"
+    );
+}
+
 /// No batch succeeds in the time that the earlier ones took, so only timeouts can tell the client.
 #[test]
 fn an_overloaded_client_recovers_when_the_nodes_slow_down() {

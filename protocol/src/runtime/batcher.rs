@@ -8,7 +8,7 @@
 //! A queue that is backed up sheds its oldest calls once they have too little time left. Otherwise
 //! every batch would start too late to finish, and an overloaded client would get nothing done.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeSet, VecDeque};
 use std::pin::pin;
 use std::time::Duration;
 
@@ -29,6 +29,8 @@ pub(crate) struct Batcher<In, Out> {
     limit: SizeLimit,
     /// How many runs of calls, each within `limit`, make a batch.
     chunks: usize,
+    /// If set, calls with equal keys travel as one, and count once against the limit.
+    merge_key: Option<fn(&In) -> &[u8]>,
     queue: Mutex<Queue<In, Out>>,
 }
 
@@ -106,7 +108,16 @@ impl<In, Out> Batcher<In, Out> {
         Self {
             limit,
             chunks,
+            merge_key: None,
             queue,
+        }
+    }
+
+    /// For a protocol that sends only the last of a batch's calls with one `key`.
+    pub(crate) fn merging_by(self, key: fn(&In) -> &[u8]) -> Self {
+        Self {
+            merge_key: Some(key),
+            ..self
         }
     }
 
@@ -210,19 +221,35 @@ impl<In, Out> Batcher<In, Out> {
     }
 
     /// How many of the first of `calls` make one batch.
-    fn how_many_fit<'a>(&'a self, calls: impl Iterator<Item = &'a Queued<In, Out>>) -> usize {
-        let chunks = chunks_by_size(calls, self.limit, |call| call.size_bytes);
-        chunks.take(self.chunks).map(|chunk| chunk.len()).sum()
+    fn how_many_fit<'a>(
+        &'a self,
+        calls: impl ExactSizeIterator<Item = &'a Queued<In, Out>>,
+    ) -> usize {
+        let (all, mut keys) = (calls.len(), BTreeSet::new());
+        let counted = (calls.enumerate()).filter(|(_, call)| {
+            self.merge_key
+                .is_none_or(|key| keys.insert(key(&call.item)))
+        });
+        let mut chunks = chunks_by_size(counted, self.limit, |(_, call)| call.size_bytes);
+        let first_left_out = chunks
+            .nth(self.chunks)
+            .and_then(|chunk| chunk.first().copied());
+        first_left_out.map_or(all, |(place, _)| place)
     }
 
-    /// A worker calls this as soon as a batch has ended, so that the queue learns how long one takes.
+    /// Call this as soon as a batch has ended, its retries too, so that the queue learns
+    /// how long one takes.
     pub(crate) fn note_end(&self, link: &Link, period: Period, succeeded: bool) {
         let now = link.clock().uptime;
         let took = now.saturating_sub(period.started);
+        let queue = &mut *self.queue.lock();
+        if queue.workers == 0 {
+            return; // An idle queue keeps no estimate.
+        }
         if succeeded {
-            self.queue.lock().times.note_success(took);
+            queue.times.note_success(took);
         } else if now >= period.deadline {
-            self.queue.lock().times.note_timeout(took);
+            queue.times.note_timeout(took);
         }
     }
 

@@ -23,7 +23,8 @@ pub(super) struct PutQueue {
 impl PutQueue {
     pub(super) fn new(session: Arc<Session>) -> Self {
         // What `load` sends at once. More would keep the first callers waiting for the last.
-        let batcher = Batcher::of_chunks(BATCH_LIMIT, BATCHES_AT_ONCE);
+        let batcher =
+            Batcher::of_chunks(BATCH_LIMIT, BATCHES_AT_ONCE).merging_by(|put: &Put| &put.0);
         Self { session, batcher }
     }
 

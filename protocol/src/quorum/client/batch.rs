@@ -155,16 +155,17 @@ impl Batches {
             let mut values = Writes::new();
             values.extend((calls.iter()).map(|(put, _)| (put.key.clone(), put.sealed.clone())));
             let write = prepare_put(&attempt, SealedWrites { key_epoch, values }).await;
-            let is_clear = write.is_clear(&attempt);
-            self.puts.note_end(&self.link, batch.period, is_clear);
-            if is_clear {
+            if write.is_clear(&attempt) {
+                self.puts.note_end(&self.link, batch.period, true);
                 let linger = self.puts.expect_back(calls.len());
                 answer_puts(&operation, &self.state, write, calls).await;
                 linger.wait(&self.link, batch.period.started).await;
             } else {
-                let state = Arc::clone(&self.state);
-                self.link
-                    .spawn(async move { answer_puts(&operation, &state, write, calls).await });
+                let (this, period) = (Arc::clone(&self), batch.period);
+                self.link.spawn(async move {
+                    let succeeded = answer_puts(&operation, &this.state, write, calls).await;
+                    this.puts.note_end(&this.link, period, succeeded);
+                });
             }
         }
     }
@@ -175,12 +176,13 @@ fn has_room(workers: Workers) -> bool {
     workers.running < MAX_IN_FLIGHT && !workers.is_lingering
 }
 
+/// Returns whether the write's outcome is known.
 async fn answer_puts(
     operation: &Operation,
     state: &Arc<CallerState>,
     mut write: PendingWrite,
     calls: Vec<(Put, Waiter<Result<bool>>)>,
-) {
+) -> bool {
     let outcome = resolve_put(operation, state, &mut write).await;
     for (put, waiter) in calls {
         let position = write.intent().position(&put.key);
@@ -188,4 +190,5 @@ async fn answer_puts(
             .map(|outcome| position.is_some_and(|position| outcome.applies(position)));
         waiter.answer(applied.map_err(Clone::clone));
     }
+    outcome.is_ok()
 }
