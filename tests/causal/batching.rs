@@ -137,9 +137,8 @@ fn a_batch_that_starts_late_reports_its_callers_timeout() {
     assert!(error.contains("within 0.4 s; could not use"), "{error}");
 }
 
-/// Four signed batches of 1 MiB get through every 300 ms, and the puts come over twice as fast.
-#[test]
-fn an_overloaded_session_keeps_its_throughput() {
+/// The outcomes of 2,500 puts of 60 KB, one every 2 ms, to nodes that take 300 ms to store a batch.
+fn flood(key_of: impl Fn(u32) -> String) -> Vec<Result<()>> {
     let mut world = World::new(1, 4, trusted_writers());
     let ann = world.user("ann");
     world
@@ -152,15 +151,22 @@ fn an_overloaded_session_keeps_its_throughput() {
         ann.handle.with_timeout(2 * SECOND),
         Bytes::from(vec![7; 60_000]),
     );
-    let start = |key: u32| {
+    let start = |number: u32| {
         let (handle, value) = (handle.clone(), Some(value.clone()));
-        let put = async move { handle.put(bytes(&format!("{key:04}")), value).await };
+        let key = bytes(&key_of(number));
+        let put = async move { handle.put(key, value).await };
         let task = world.cluster.spawn(&ann.client, put);
         world.cluster.run_for(2 * MS);
         task
     };
     let puts: Vec<_> = (0..2500).map(start).collect();
-    let outcomes = world.cluster.join(puts);
+    world.cluster.join(puts)
+}
+
+/// Four signed batches of 1 MiB get through every 300 ms, and the puts come over twice as fast.
+#[test]
+fn an_overloaded_session_keeps_its_throughput() {
+    let outcomes = flood(|number| format!("{number:04}"));
     let succeeded = outcomes.iter().filter(|it| it.is_ok()).count();
     assert!(succeeded >= 1100, "{succeeded} succeeded");
     // The last puts stand in nobody's way, so they are tried however little time they have.
@@ -170,26 +176,6 @@ fn an_overloaded_session_keeps_its_throughput() {
 
 #[test]
 fn a_flood_of_puts_to_one_key_travels_as_one_write() {
-    let mut world = World::new(1, 4, trusted_writers());
-    let ann = world.user("ann");
-    world
-        .cluster
-        .intercept(|message| match request_of(message) {
-            Some(CausalRequest::StoreBatch(_)) if message.is_request() => Verdict::Delay(300 * MS),
-            _ => Verdict::Deliver,
-        });
-    let (handle, value) = (
-        ann.handle.with_timeout(2 * SECOND),
-        Bytes::from(vec![7; 60_000]),
-    );
-    let start = |_| {
-        let (handle, value) = (handle.clone(), Some(value.clone()));
-        let put = async move { handle.put(bytes("hot"), value).await };
-        let task = world.cluster.spawn(&ann.client, put);
-        world.cluster.run_for(2 * MS);
-        task
-    };
-    let puts: Vec<_> = (0..2500).map(start).collect();
-    let outcomes = world.cluster.join(puts);
+    let outcomes = flood(|_| "hot".to_owned());
     assert_eq!(outcomes.iter().filter(|it| it.is_ok()).count(), 2500);
 }

@@ -61,11 +61,16 @@ impl Catalog {
     /// Checks that the principal may change members, revoke certificates and upgrade.
     pub fn authorize_administrator(&self, principal: &Principal) -> Result<()> {
         self.check_admitted(principal)?;
-        if principal.may_everywhere(Right::Admin) {
-            return Ok(());
-        }
-        Err(lacks(principal, Right::Admin, "*"))
+        check_administrator(principal)
     }
+}
+
+/// The part of [`Catalog::authorize_administrator`] that needs no catalog.
+pub(crate) fn check_administrator(principal: &Principal) -> Result<()> {
+    if principal.may_everywhere(Right::Admin) {
+        return Ok(());
+    }
+    Err(lacks(principal, Right::Admin, "*"))
 }
 
 fn lacks(principal: &Principal, right: Right, keyspace: &str) -> Error {

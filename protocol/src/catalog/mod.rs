@@ -23,6 +23,7 @@ use std::sync::Arc;
 use quorate_engine::{Error, Result};
 use serde::{Deserialize, Serialize};
 
+pub(crate) use access::check_administrator;
 pub use address::check_address;
 pub use change::Change;
 pub use eviction::Eviction;

@@ -9,7 +9,6 @@ use std::time::Duration;
 
 use serde::Serialize;
 
-use super::margin::spare_voters;
 use super::{Survey, spare_nodes};
 use crate::catalog::{KeyspaceEntry, Member, Standing, Style};
 use crate::identity::{DAY, date};
@@ -182,12 +181,10 @@ impl Assessment<'_> {
     }
 
     fn vote(&mut self) {
-        let (catalog, up) = (&self.survey.catalog, self.survey.up());
-        if catalog.style() == Style::Epidemic
-            || spare_voters(catalog, &up, self.survey.tolerance()).is_some()
-        {
+        if self.survey.can_vote() {
             return;
         }
+        let (catalog, up) = (&self.survey.catalog, self.survey.up());
         let down = catalog.list_of(
             catalog
                 .voters()

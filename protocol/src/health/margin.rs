@@ -129,11 +129,7 @@ pub fn check_keyspaces_go_on(
 /// How many more voters, the heaviest first, can fail before votes stop being won.
 ///
 /// While anyone is absent no vote is validated, so the `tolerance` heaviest are doubted.
-pub(super) fn spare_voters(
-    catalog: &Catalog,
-    up: &BTreeSet<NodeId>,
-    tolerance: usize,
-) -> Option<usize> {
+fn spare_voters(catalog: &Catalog, up: &BTreeSet<NodeId>, tolerance: usize) -> Option<usize> {
     let total: u64 = catalog.voters().map(|(_, member)| member.weight.0).sum();
     let voters = catalog.voters().filter(|(node, _)| up.contains(node));
     let mut live: Vec<u64> = voters.map(|(_, member)| member.weight.0).collect();
@@ -171,6 +167,12 @@ pub fn check_can_still_vote(
 }
 
 impl Survey {
+    /// Whether enough members are up to end a vote. An epidemic cluster needs none up together.
+    pub(super) fn can_vote(&self) -> bool {
+        self.catalog.style() == Style::Epidemic
+            || spare_voters(&self.catalog, &self.up(), self.tolerance()).is_some()
+    }
+
     /// What keeps a join or a move from finishing, if anything does.
     pub fn hindrance(&self) -> Option<String> {
         let (catalog, up, tolerance) = (&*self.catalog, self.up(), self.tolerance());

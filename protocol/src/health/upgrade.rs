@@ -6,8 +6,7 @@ use std::time::Duration;
 use quorate_engine::{Error, ErrorKind, Result};
 
 use super::Survey;
-use super::margin::spare_voters;
-use crate::catalog::{Catalog, Change, FeatureLevel, Style};
+use crate::catalog::{Catalog, Change, FeatureLevel};
 use crate::ids::NodeId;
 use crate::runtime::{Link, propose_if};
 
@@ -75,11 +74,10 @@ async fn await_ready_members(link: &Link) -> Result<Option<BTreeSet<NodeId>>> {
             |node: &NodeId| !ready.contains(node) && !survey.releases.contains_key(node);
         let mut silent: Vec<_> = catalog.members.keys().copied().filter(is_silent).collect();
         if old.is_empty() && silent.is_empty() {
-            let (up, tolerance) = (survey.up(), survey.tolerance());
-            if catalog.style() == Style::Epidemic || spare_voters(catalog, &up, tolerance).is_some()
-            {
+            if survey.can_vote() {
                 return Ok(Some(ready));
             }
+            let up = survey.up();
             silent.extend(catalog.members.keys().filter(|node| !up.contains(node)));
         }
         if !old.is_empty() || link.clock().uptime + POLL >= deadline {

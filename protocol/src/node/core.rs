@@ -10,7 +10,7 @@ use quorate_engine::{Error, ErrorKind, Keyspace, Result};
 use rand::SeedableRng;
 
 use super::release::{Release, check_caller, refusal_for};
-use super::tables::{TablesVersion, stored_catalog};
+use super::tables::{TablesVersion, save_catalog, stored_catalog};
 use super::{NodeRequest, NodeStatus, OpenServers, Servers};
 use crate::catalog::{Catalog, FeatureLevel};
 use crate::codec::decode;
@@ -359,8 +359,7 @@ impl Core {
             self.unsupported_level = Some(new.level());
             return self.abandon_group(stopped_by(new.level()));
         }
-        self.tables_version
-            .save_catalog(&mut self.step.storage, &new);
+        save_catalog(&mut self.step, &new);
         let old = mem::replace(&mut self.announced, new);
         debug_assert_eq!(
             old.cluster, self.announced.cluster,

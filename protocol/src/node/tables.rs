@@ -8,11 +8,11 @@ use std::sync::Arc;
 use quorate_engine::{Error, ErrorKind, Result};
 
 use crate::catalog::{Catalog, FeatureLevel};
-use crate::runtime::{Service, Storage, Table};
+use crate::runtime::{Service, Step, Storage, Table};
 
-pub(super) const NODE: Table = Table::new(Service::Node, 0);
-pub(super) const CATALOG_KEY: &[u8] = b"catalog";
-pub(super) const VERSION_KEY: &[u8] = b"version";
+const NODE: Table = Table::new(Service::Node, 0);
+const CATALOG_KEY: &[u8] = b"catalog";
+const VERSION_KEY: &[u8] = b"version";
 
 /// The version of a node's tables, which this release supports.
 #[derive(Clone, Copy)]
@@ -52,16 +52,6 @@ impl TablesVersion {
         storage.commit(true)
     }
 
-    /// Adds `catalog` to the group's batch, and with it the version that it needs.
-    pub(super) fn save_catalog(&mut self, storage: &mut Storage, catalog: &Catalog) {
-        debug_assert!(
-            catalog.level().is_supported(),
-            "a node stores only what it can read"
-        );
-        storage.save(NODE, CATALOG_KEY, catalog);
-        self.raise(storage, catalog.level());
-    }
-
     /// Adds a higher version to the group's batch, if `level` needs one.
     pub(super) fn raise(&mut self, storage: &mut Storage, level: FeatureLevel) {
         if level > self.0 {
@@ -74,6 +64,16 @@ impl TablesVersion {
     pub(super) fn is_ahead_of(self, catalog: &Catalog) -> bool {
         self.0 > catalog.level()
     }
+}
+
+/// Adds `catalog` to the group's batch, which then needs a version of its level.
+pub(super) fn save_catalog(step: &mut Step, catalog: &Catalog) {
+    debug_assert!(
+        catalog.level().is_supported(),
+        "a node stores only what it can read"
+    );
+    step.storage.save(NODE, CATALOG_KEY, catalog);
+    step.note_stored_level(catalog.level());
 }
 
 /// The catalog in a node's database, if it has moved on from its first.

@@ -77,9 +77,8 @@ impl Step {
         self.catalog = catalog;
     }
 
-    /// Records that this group stores something which only a release of `level` can read, though
-    /// the catalog may be below that. An older release then refuses the folder as too new, and
-    /// does not take it for damaged.
+    /// Records that this group stores something which only a release of `level` can read. An older
+    /// release then refuses the folder as too new, and does not take it for damaged.
     pub(crate) fn note_stored_level(&mut self, level: FeatureLevel) {
         self.stored_level = self.stored_level.max(level);
     }

@@ -3,14 +3,14 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use quorate_engine::{Error, ErrorKind, Result};
+use quorate_engine::{Error, Result};
 use serde::{Deserialize, Serialize};
 
 use super::submission::{Submission, VerifiedSubmission};
-use crate::catalog::{Change, Eviction, FeatureLevel, Proposal};
+use crate::catalog::{Change, Eviction, FeatureLevel, Proposal, check_administrator};
 use crate::codec::encode;
 use crate::gossip::{Conviction, EventId, Realm};
-use crate::identity::{Principal, Right, Root};
+use crate::identity::{Principal, Root};
 use crate::ids::{Digest, NodeId, Time};
 
 /// The limit on every entry but a submission. An honest batch must always fit into an event.
@@ -55,12 +55,8 @@ impl Entry {
             Self::Catalog(proposal) => {
                 let author = proposal.verify(root)?;
                 // Other changes may simply abort. Storing this one bars a node from older releases.
-                if matches!(proposal.change, Change::Upgrade { .. })
-                    && !author.may_everywhere(Right::Admin)
-                {
-                    let message =
-                        format!("the certificate of {} lacks the right admin:*", author.name);
-                    return Err(Error::new(ErrorKind::NotPermitted, message));
+                if matches!(proposal.change, Change::Upgrade { .. }) {
+                    check_administrator(&author)?;
                 }
                 VerifiedEntry::Catalog(Arc::from(proposal.clone()), author)
             }
